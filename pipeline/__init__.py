@@ -1,0 +1,1 @@
+"""Files in and out: MIMIC-III, trajectory tables, run folders and the report."""

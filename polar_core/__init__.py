@@ -1,0 +1,1 @@
+"""POLAR, its baselines and off-policy evaluation, on arrays."""

@@ -1,0 +1,106 @@
+"""Settings of the learner and its evaluation. Imports nothing heavy, so that a command can check them at once."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+__all__ = ["EvaluationSettings", "GPSettings", "LinearSettings", "PolarSettings"]
+
+Positive = Annotated[float, Field(gt=0)]
+Pessimism = Annotated[float, Field(ge=0)]
+ScalingKind = Literal["quantile", "minmax", "none"]
+
+
+class FrozenSettings(BaseModel):
+    """Immutable settings that refuse unknown names."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+class GPSettings(FrozenSettings):
+    """Gaussian-process dynamics."""
+
+    kernel: Literal["rbf", "matern52"] = "rbf"
+    """The covariance function."""
+    mean: Literal["linear", "constant", "zero"] = "linear"
+    """The mean function."""
+    inducing_points: int = Field(128, ge=1, le=2048)
+    """With no more rows than this, the GP is exact."""
+    steps: int = Field(60, ge=0)
+    """Gradient steps on the marginal likelihood. 0 keeps the three starting values below."""
+    variance: tuple[Positive, ...] = ()
+    """Starting kernel variance for each stage; the last serves all later stages. Empty: from the data."""
+    length_scale: tuple[Positive, ...] = ()
+    """Starting length scale for each stage, likewise."""
+    noise: tuple[Positive, ...] = ()
+    """Starting noise variance for each stage, likewise."""
+
+
+class LinearSettings(FrozenSettings):
+    """The paper's ridge model."""
+
+    ridge: Positive = 0.1
+    """The paper's lambda."""
+
+
+class PolarSettings(FrozenSettings):
+    """The POLAR learner."""
+
+    c: tuple[Pessimism, ...] = Field((0.0, 5.0, 10.0, 20.0, 50.0), min_length=1, max_length=32)
+    """The grid of pessimism multipliers."""
+    iterations: int = Field(20, ge=1, le=1000)
+    """The paper's T."""
+    step_size: Positive = 4.0
+    """The paper's eta."""
+    units: Literal["noise", "raw"] = "noise"
+    """`noise`: eta and c are relative to the reward's noise, so its unit does not matter. `raw`: as in the paper."""
+    dynamics: Literal["gp", "linear"] = "gp"
+    """The transition model."""
+    inputs: Literal["history", "state"] = "history"
+    """Whether the transition model sees the whole history or the latest state alone."""
+    penalty: Literal["sd", "variance", "theory"] = "sd"
+    """Gamma: the posterior standard deviation over the noise scale, its square, or the theory's confidence width."""
+    delta: float = Field(0.05, gt=0, lt=1)
+    """How often the theory's confidence width may fail."""
+    rollout_noise: bool = True
+    """Whether rollouts draw noise or follow the mean."""
+    past_actions: Literal["one_hot", "levels", "columns"] = "one_hot"
+    """Past actions as one-hot features, as one-hot levels of each coordinate, or a column per action history."""
+    histories: Literal["training", "uniform", "observed"] = "training"
+    """Where the critic is fitted: training histories, uniform draws, or observed paths plus n/10 uniform draws."""
+    n_histories: int = Field(600, ge=1)
+    """Histories per stage that rollouts start from (the paper's m); per action history under `columns`."""
+    n_rollouts: int = Field(1, ge=1)
+    """Rollouts per history and action, at least. Small data get more, to fill `n_histories`."""
+    n_splines: int = Field(5, ge=2, le=32)
+    """B-splines per feature."""
+    spline_degree: int = Field(2, ge=1, le=3)
+    """Their degree."""
+    critic_ridge: float = Field(1.0, ge=0)
+    """Ridge penalty of the projection. 0 is minimum-norm least squares."""
+    support: float = Field(0.0, ge=0, lt=1)
+    """Bar an action where the clinicians' fitted probability of it is below this."""
+    cv_folds: int = Field(2, ge=2, le=20)
+    """Folds of the training half with which `polar_cv` chooses c."""
+    gp: GPSettings = GPSettings()
+    linear: LinearSettings = LinearSettings()
+
+    @field_validator("c")
+    @classmethod
+    def _sorted_without_repeats(cls, c: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(sorted(set(c)))
+
+
+class EvaluationSettings(FrozenSettings):
+    """Off-policy evaluation."""
+
+    behaviour: Literal["cross_fitted", "forest_in_sample"] = "cross_fitted"
+    """The behaviour model. `forest_in_sample` is scored on its own rows, and exists to reproduce the paper."""
+    behaviour_folds: int = Field(5, ge=2, le=20)
+    """Folds by patient of the behaviour model."""
+    q_folds: int = Field(3, ge=2, le=20)
+    """Folds by patient of the Q models of `dr`, `wdr` and `fqe`."""
+    clip: float | None = Field(None, ge=1)
+    """Upper limit on cumulative importance weights. Off by default."""
+    confidence: float = Field(0.95, ge=0.5, lt=1)
+    """Level of the intervals."""

@@ -1,0 +1,88 @@
+"""Fitted objects as JSON and plain arrays. Loading builds only the dataclasses listed here, so it runs no code."""
+
+import dataclasses
+import importlib
+import json
+import zipfile
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+__all__ = ["StorageError", "load", "save"]
+
+FORMAT_VERSION = 1
+STRUCTURE_FILE = "model.json"
+ARRAYS_FILE = "arrays.npz"
+
+# Importing these fills the registry. None may import torch at the top: applying a policy has to start quickly.
+_MODULES = ("polar_core.fitted", "polar_core.baselines")
+_CLASSES: dict[str, type] = {}
+
+T = TypeVar("T", bound=type)
+
+
+class StorageError(ValueError):
+    """The files are damaged, or come from a later release."""
+
+
+def storable(cls: T) -> T:
+    """Let a dataclass be saved. Its class name and field names become part of the stored format."""
+    _CLASSES[cls.__name__] = cls
+    return cls
+
+
+def save(model: object, folder: Path) -> None:
+    """Write a storable dataclass whose fields are arrays, scalars, text, None, tuples or storable dataclasses."""
+    arrays: dict[str, Any] = {}
+    structure = {"format_version": FORMAT_VERSION, "model": _encode(model, arrays)}
+    folder.mkdir(parents=True, exist_ok=True)
+    np.savez_compressed(folder / ARRAYS_FILE, allow_pickle=False, **arrays)
+    (folder / STRUCTURE_FILE).write_text(json.dumps(structure, indent=1), encoding="utf-8")
+
+
+def load(folder: Path) -> Any:
+    """Read what `save` wrote."""
+    for module in _MODULES:
+        importlib.import_module(module)
+    try:
+        structure = json.loads((folder / STRUCTURE_FILE).read_text(encoding="utf-8"))
+        if structure["format_version"] > FORMAT_VERSION:
+            raise StorageError(
+                f"{STRUCTURE_FILE} has format {structure['format_version']}, and this release reads up to "
+                f"{FORMAT_VERSION}"
+            )
+        with np.load(folder / ARRAYS_FILE, allow_pickle=False) as arrays:
+            return _decode(structure["model"], arrays)
+    except StorageError:
+        raise
+    except Exception as error:  # zip, zlib, JSON and NumPy each report damage in several ways
+        kind = "a damaged archive" if isinstance(error, zipfile.BadZipFile) else type(error).__name__
+        raise StorageError(f"{STRUCTURE_FILE} or {ARRAYS_FILE} cannot be read ({kind})") from error
+
+
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, np.ndarray):
+        name = f"a{len(arrays)}"
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, tuple | list):
+        return [_encode(item, arrays) for item in value]
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if _CLASSES.get(type(value).__name__) is not type(value):
+        raise TypeError(f"{type(value).__name__} is not storable")
+    fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
+    return {"class": type(value).__name__, "fields": fields}
+
+
+def _decode(node: Any, arrays: Any) -> Any:
+    if isinstance(node, list):
+        return tuple(_decode(item, arrays) for item in node)
+    if not isinstance(node, dict):
+        return node
+    if "array" in node:
+        return arrays[node["array"]]
+    return _CLASSES[node["class"]](**{name: _decode(item, arrays) for name, item in node["fields"].items()})
