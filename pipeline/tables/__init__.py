@@ -1,0 +1,1 @@
+"""Trajectory tables, in the forms and layouts in which people have them."""

@@ -1,0 +1,90 @@
+"""How a user's table is read. Imports nothing heavy, so that a command can check the settings at once."""
+
+import codecs
+from typing import Literal
+
+from pydantic import Field, field_validator
+
+from polar_core.settings import FrozenSettings
+
+__all__ = ["ColumnNames", "TableSettings", "WideSettings", "WideStage"]
+
+# Far above real use. Beyond them the usual cause is a wrong column, and the learner would exhaust the memory.
+MAX_STAGES = 50
+MAX_ACTIONS = 200
+MAX_CATEGORIES = 200
+MAX_FEATURES = 2000
+MAX_STATE_VALUES = 500_000_000
+
+
+class ColumnNames(FrozenSettings):
+    """What a table with one row per stage calls the columns that are not state."""
+
+    id: str = "id"
+    stage: str = "stage"
+    action: str = "action"
+    reward: str = "reward"
+    patient_id: str = "patient_id"
+    propensity: str = "propensity"
+
+
+class WideStage(FrozenSettings):
+    """The columns of one decision in a table with one row per patient."""
+
+    state: tuple[str, ...] = ()
+    """What is first known just before this decision. Earlier stages' columns need no repeating."""
+    action: str
+    """The treatment given."""
+    reward: str | None = None
+    """The reward that followed. None: 0, for a study whose outcome comes at the end."""
+    propensity: str | None = None
+    """The known probability of the treatment given."""
+
+
+class WideSettings(FrozenSettings):
+    """The mapping of a table with one row per patient. Columns that it does not name are left out."""
+
+    id: str | None = None
+    """None: patients are numbered from 1 in the order of the file."""
+    patient_id: str | None = None
+    """Groups the rows of one patient."""
+    stages: tuple[WideStage, ...] = Field(min_length=1, max_length=MAX_STAGES)
+    """The decisions, in order."""
+    closing_state: tuple[str, ...] = ()
+    """The state after the last decision."""
+
+
+class TableSettings(FrozenSettings):
+    """Reading a trajectory table."""
+
+    drop_incomplete: bool = False
+    """Leave out trajectories that end early, instead of refusing the table."""
+    stages: int | None = Field(None, ge=1, le=MAX_STAGES)
+    """Use the first so many decisions. None: all of them, or 3 for another pipeline's sepsis table."""
+    columns: ColumnNames = ColumnNames()
+    """Other names for `id`, `stage`, `action`, `reward`, `patient_id` and `propensity`."""
+    ignore: tuple[str, ...] = ()
+    """Columns to leave out of the state."""
+    categorical: tuple[str, ...] = ()
+    """Columns that hold categories although they look like numbers, or mix numbers with words."""
+    missing: tuple[str, ...] = ()
+    """Further spellings of an unknown value, such as "unknown" or "-999"."""
+    encoding: str | None = None
+    """The encoding of a text file. None: UTF-8, UTF-16, or Windows-1252 where the text allows it."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark of numbers written as text. None: from the file, unless it is ambiguous."""
+    sheet: str | None = None
+    """The sheet of a workbook that has several."""
+    wide: WideSettings | None = None
+    """The mapping of a table with one row per patient."""
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, encoding: str | None) -> str | None:
+        try:
+            if encoding is not None:
+                codecs.lookup(encoding)
+                b"a".decode(encoding, "ignore")  # refuses codecs that do not make text, such as "zip"
+        except LookupError:
+            raise ValueError('expected the name of a text encoding, such as "utf-8" or "cp1250"') from None
+        return encoding
