@@ -54,6 +54,8 @@ class Trajectories:
     """Shape (n,). Splits, folds and intervals keep equal values together. None: every row is its own patient."""
     propensities: Floats | None = None
     """Shape (n, K): the known probability of each action taken."""
+    same_features: bool = False
+    """Whether every stage has the same columns. Scaling then pools the stages."""
 
     def __post_init__(self) -> None:
         if self.actions.ndim != 2 or self.rewards.shape != self.actions.shape:

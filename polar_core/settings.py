@@ -8,7 +8,7 @@ __all__ = ["EvaluationSettings", "GPSettings", "LinearSettings", "PolarSettings"
 
 Positive = Annotated[float, Field(gt=0)]
 Pessimism = Annotated[float, Field(ge=0)]
-ScalingKind = Literal["quantile", "minmax", "none"]
+ScalingKind = Literal["robust", "minmax"]
 
 
 class FrozenSettings(BaseModel):

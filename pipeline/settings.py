@@ -1,0 +1,155 @@
+"""All settings of a run, and reading them from a preset, a TOML file and the command line, in that order."""
+
+import codecs
+import difflib
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+from pydantic import BaseModel, Field, ValidationError, field_validator
+
+from pipeline.cohort_settings import CohortSettings
+from pipeline.errors import InputError
+from pipeline.presets import PRESETS
+from pipeline.tables.settings import TableSettings
+from polar_core.settings import EvaluationSettings, FrozenSettings, PolarSettings, ScalingKind
+
+__all__ = ["METHODS", "Settings", "load_settings"]
+
+FORMAT_VERSION = 1
+
+Method = Literal[
+    "polar", "polar_cv", "dtr_q", "dtrreg", "ddqn", "mopo", "milo", "clinician", "uniform", "no_treatment", "imitation"
+]
+METHODS: tuple[Method, ...] = get_args(Method)
+
+
+class ScalingSettings(FrozenSettings):
+    """How features and rewards are scaled."""
+
+    kind: ScalingKind = "robust"
+    """`robust`: linear near the median, logarithmic in the tails. `minmax`: linear between each stage's extremes."""
+    before_split: bool = False
+    """Fit the scaling on all rows, test half included, as the paper's authors do."""
+    rewards: bool = False
+    """Map each stage's reward to [0, 1] by its extremes, as the paper's authors do."""
+
+
+class ResourceSettings(FrozenSettings):
+    """What a run may use. None of these changes a result."""
+
+    workers: int | None = Field(None, ge=1, le=1024)
+    """Worker processes. By default, one per core that the container's CPU and memory limits allow."""
+    duckdb_memory: str | None = Field(None, pattern=r"(?i)^\d+(\.\d+)? ?[MGT]i?B$")
+    """DuckDB's memory limit, such as `2GB`. By default it follows the container's limit."""
+
+
+class Settings(FrozenSettings):
+    """Everything that shapes a run."""
+
+    format_version: int = Field(FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
+    """The version of the settings file's format."""
+    preset: Literal["authors"] | None = None
+    """A bundle of settings, which all others override."""
+    splits: int = Field(200, ge=1, le=100_000)
+    """Random 50/50 splits into a training and a test half."""
+    split_by: Literal["patient", "trajectory"] = "patient"
+    """What a split keeps together."""
+    seed: int = Field(0, ge=0, lt=2**32)
+    """Seeds every random choice."""
+    methods: tuple[Method, ...] = Field(METHODS, min_length=1)
+    """The methods to run. The clinicians' observed return is always given."""
+    private_files: bool = True
+    """Make files with patient rows readable by their owner alone."""
+    cohort: CohortSettings = CohortSettings()
+    table: TableSettings = TableSettings()
+    scaling: ScalingSettings = ScalingSettings()
+    polar: PolarSettings = PolarSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    resources: ResourceSettings = ResourceSettings()
+
+    @field_validator("methods")
+    @classmethod
+    def _in_standard_order(cls, methods: tuple[Method, ...]) -> tuple[Method, ...]:
+        return tuple(method for method in METHODS if method in methods)
+
+
+def load_settings(
+    config: Path | str | None = None, preset: str | None = None, overrides: Mapping[str, Any] | None = None
+) -> Settings:
+    """Settings from `preset`, then the TOML file `config`, then nested `overrides`, in which None means not given."""
+    from_file = _read_toml(Path(config)) if config else {}
+    given = _merged(from_file, {**(overrides or {}), **({"preset": preset} if preset else {})})
+    try:
+        return Settings.model_validate(_merged(PRESETS.get(str(given.get("preset")), {}), given))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        names = [str(part) for part in problem["loc"] if isinstance(part, str)]
+        in_file = _lookup(from_file, names) is not None and _lookup(overrides or {}, names) is None
+        raise InputError(f"{config}: " * in_file + _explain(problem, names)) from None
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+        utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the settings file ({error.strerror}). Check the path.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: the settings file is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'{path}: not valid TOML: {error}. Write lines such as `splits = 200` or `preset = "authors"`, '
+            "with sections such as `[polar]`."
+        ) from None
+
+
+def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    result = dict(base)
+    for name, value in changes.items():
+        if isinstance(value, Mapping):
+            earlier = result.get(name, {})
+            nested = _merged(earlier if isinstance(earlier, Mapping) else {}, value)
+            if nested or name not in result:
+                result[name] = nested
+        elif value is not None:
+            result[name] = value
+    return result
+
+
+def _lookup(values: Any, names: list[str]) -> Any:
+    for name in names:
+        values = values.get(name) if isinstance(values, Mapping) else None
+    return values
+
+
+def _setting_names(model: type[BaseModel], prefix: str = "") -> list[str]:
+    names = []
+    for name, field in model.model_fields.items():
+        names.append(prefix + name)
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                names += _setting_names(kind, f"{prefix}{name}.")
+    return names
+
+
+def _explain(problem: Mapping[str, Any], names: list[str]) -> str:
+    name = ".".join(names)
+    if name == "format_version":
+        return f"the settings have format {problem['input']!r}; this release reads {FORMAT_VERSION}. Upgrade it."
+    if problem["type"] == "extra_forbidden":
+        known = _setting_names(Settings)
+        close = [other for other in known if other.split(".")[-1] == names[-1]] or difflib.get_close_matches(
+            name, known
+        )
+        cure = f"Did you mean `{close[0]}`?" if close else "docs/settings.md lists them all."
+        return f"there is no setting `{name}`. {cure}"
+    if problem["type"] == "missing":
+        return f"the setting `{name}` is missing. Add it."
+    advice = problem["msg"].removeprefix("Value error, ").replace("Input should", "It should")
+    advice = advice.replace("a valid tuple", "a list in square brackets")
+    if name == "resources.duckdb_memory":
+        advice = "It should be a size such as '2GB'"
+    return f"the setting `{name}` cannot be {problem['input']!r}. {advice.rstrip('.')}."
