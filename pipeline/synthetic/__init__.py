@@ -1,0 +1,5 @@
+"""A made-up hospital: data for users without credentials, and the true value of any policy."""
+
+from pipeline.synthetic.hospital import Hospital, SyntheticCohort
+
+__all__ = ["Hospital", "SyntheticCohort"]

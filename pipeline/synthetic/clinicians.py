@@ -1,0 +1,114 @@
+"""How the clinicians dose, and with that what a dose level means."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, ndtr, ndtri
+
+from pipeline.sepsis import FEATURES, N_LEVELS
+from pipeline.synthetic.physiology import Array
+from pipeline.synthetic.sofa import pressure_score, sofa_no_pressor
+from polar_core.data import Histories
+
+Edges = Mapping[str, Sequence[float]]
+_ROOT = 5
+"""This root of a positive dose is normal. Real doses are less skewed than a log-normal law."""
+
+
+@dataclass(frozen=True)
+class DoseLaw:
+    """No dose, or a skewed one that is rounded to `decimals` and kept between one such step and `largest`."""
+
+    chance: Array
+    log_median: Array
+    spread: float
+    decimals: int
+    largest: float
+
+    def draw(self, normal: Array) -> Array:
+        """The dose that a clinician gives, for a standard normal draw."""
+        share_above = ndtr(-normal) / self.chance
+        dose = self._rounded(-ndtri(np.minimum(share_above, 1)))
+        return np.where(share_above < 1, dose, 0.0)
+
+    def level_probabilities(self, edges: Sequence[float]) -> Array:
+        """Shape (n, 5)."""
+        above = self._share_above(self._first_doses(edges), self.log_median[:, None])
+        return np.column_stack([1 - self.chance, self.chance[:, None] * -np.diff(above, axis=1)])
+
+    def draw_within(self, level: Array, edges: Sequence[float], normal: Array) -> Array:
+        """The dose that a clinician gives when it falls in `level`. An empty level gives its lower edge."""
+        first = self._first_doses(edges)
+        low, high = first[np.maximum(level, 1) - 1], first[np.maximum(level, 1)]
+        above_low, above_high = self._share_above(low, self.log_median), self._share_above(high, self.log_median)
+        dose = self._rounded(-ndtri(above_low + ndtr(normal) * (above_high - above_low)))
+        return np.where(level > 0, np.maximum(np.minimum(dose, high - self._step), low).round(self.decimals), 0.0)
+
+    @property
+    def _step(self) -> float:
+        return 10.0**-self.decimals
+
+    def _rounded(self, normal: Array) -> Array:
+        dose = np.exp(self.log_median) * np.maximum(1 + self.spread * normal / _ROOT, 0) ** _ROOT
+        return np.clip(dose, self._step, self.largest).round(self.decimals)
+
+    def _first_doses(self, edges: Sequence[float]) -> Array:
+        """The smallest possible dose of levels 1 to 4, then infinity."""
+        steps = np.ceil((np.array([0, *edges, np.inf]) / self._step).round(6))
+        return np.maximum(steps, 1) * self._step
+
+    def _share_above(self, dose: Array, log_median: Array) -> Array:
+        """The share of positive doses that reach `dose` after rounding."""
+        limit = np.where(dose > self.largest + self._step / 2, np.inf, np.log(dose - self._step / 2))
+        normal = _ROOT * np.expm1((limit - log_median) / _ROOT) / self.spread
+        return np.where(dose < 1.5 * self._step, 1.0, ndtr(-normal))
+
+
+def dose_laws(chart: Mapping[str, Array], had_fluid: Array | float) -> tuple[DoseLaw, DoseLaw]:
+    """Independent laws for the next bin's fluid and vasopressor.
+
+    They use the 43 features of the last bin and whether it had any fluid (0.5 when that is not on record).
+    """
+    # SOFA shows whether a vasopressor runs, and whether above 0.1, so a reader of the features knows that too.
+    added = chart["SOFA"] - sofa_no_pressor(chart)
+    running = added > 0
+    high = running & (added + pressure_score(chart) == 4)
+
+    low_pressure = np.clip((72 - chart["MeanBP"]) / 10, -2, 2.5)
+    fast_pulse = np.clip((chart["HR"] - 90) / 20, -1.5, 2.5)
+    lactate = np.log(np.clip(np.nan_to_num(chart["Arterial_lactate"], nan=1.8), 1, 8) / 1.8)
+    oliguria = (chart["output_4hourly"] > 0) & (chart["output_4hourly"] < 120)
+    oxygen = np.maximum(chart["FiO2_1"] - 0.5, 0)
+
+    dry = 0.35 * low_pressure + 0.35 * fast_pulse + 0.35 * lactate + 0.3 * oliguria + 0.45 * running - 0.8 * oxygen
+    fluid = DoseLaw(
+        chance=np.minimum(expit(0.6 + 0.9 * dry + 1.0 * running + 1.5 * had_fluid), 0.97),
+        log_median=5.35 + 0.8 * dry,
+        spread=1.45,
+        decimals=0,
+        largest=5000,
+    )
+    start = -3.5 + 1.4 * low_pressure + 0.5 * lactate
+    carry_on = 1.5 + 1.0 * high + 0.7 * low_pressure + 0.3 * lactate
+    pressor = DoseLaw(
+        chance=np.clip(expit(np.where(running, carry_on, start)), 0.01, 0.97),
+        log_median=-2.4 + 1.1 * high + 0.3 * low_pressure + 0.35 * lactate,
+        spread=0.9,
+        decimals=3,
+        largest=2,
+    )
+    return fluid, pressor
+
+
+@dataclass(frozen=True)
+class ClinicianPolicy:
+    """The clinicians' exact probabilities of the 25 actions, for histories in clinical units under causal alignment."""
+
+    edges: Edges
+
+    def probabilities(self, histories: Histories) -> Array:
+        chart = dict(zip(FEATURES, histories.states[-1].T, strict=True))
+        fluid, pressor = dose_laws(chart, histories.actions[:, -1] >= N_LEVELS if histories.stage else 0.5)
+        iv, vp = fluid.level_probabilities(self.edges["iv"]), pressor.level_probabilities(self.edges["vp"])
+        return (iv[:, :, None] * vp[:, None, :]).reshape(len(histories), N_LEVELS**2)

@@ -1,0 +1,49 @@
+"""The action with the best expected next reward under the true dynamics."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from pipeline.sepsis import N_LEVELS
+from pipeline.synthetic.chart import ORGAN_NOISE, ORGAN_PANELS, observe_organs
+from pipeline.synthetic.clinicians import Edges
+from pipeline.synthetic.course import Bin
+from pipeline.synthetic.physiology import BODY_NOISE, Array, Noise, advance
+from pipeline.synthetic.sofa import pressor_points, sofa_no_pressor
+
+N_FUTURES = 64
+_PATIENTS_AT_ONCE = 24  # keeps the arrays of patients x 25 actions x futures in the processor's cache
+
+
+@cache
+def _futures(count: int) -> Noise:
+    """Evenly spread draws, shared by all patients and actions. They are never the draws that then happen."""
+    from scipy.stats import qmc  # slow to import
+
+    names = ("iv", "vp", *ORGAN_NOISE, *BODY_NOISE, *ORGAN_PANELS)
+    points = qmc.Sobol(len(names), seed=0).random(count)
+    return dict(zip(names, ndtri(points).T.copy(), strict=True))
+
+
+def expected_sofa(now: Bin, effect: float, edges: Edges, *, with_pressor: bool, futures: int = N_FUTURES) -> Array:
+    """Shape (n, 25): the mean SOFA of the next bin after each action."""
+    noise, levels, laws = _futures(futures), np.arange(N_LEVELS), now.dose_laws()
+    expected = np.empty((len(now.patients), N_LEVELS, N_LEVELS))
+    for start in range(0, len(expected), _PATIENTS_AT_ONCE):
+        rows = slice(start, start + _PATIENTS_AT_ONCE)
+        spread_out = (rows, None, None, None)  # patient, fluid level, vasopressor level, future
+        fluid_law, pressor_law = (replace(law, log_median=law.log_median[spread_out]) for law in laws)
+        fluid = fluid_law.draw_within(levels[:, None, None], edges["iv"], noise["iv"])
+        pressor = pressor_law.draw_within(levels[:, None], edges["vp"], noise["vp"])
+        patients = advance(now.patients.take(spread_out), effect * fluid, effect * pressor, noise)
+        chart = observe_organs(patients, now.chart.take(spread_out), noise)
+        sofa = sofa_no_pressor(chart)
+        expected[rows] = (sofa + pressor_points(chart, pressor) if with_pressor else sofa).mean(axis=-1)
+    return expected.reshape(len(expected), N_LEVELS**2)
+
+
+def greedy_actions(now: Bin, effect: float, edges: Edges, reward: str) -> Array:
+    """Ties go to the lowest action. `current_sofa` is settled before the action, so it looks at the next SOFA."""
+    return expected_sofa(now, effect, edges, with_pressor=reward != "next_sofa_no_pressor").argmin(axis=1)
