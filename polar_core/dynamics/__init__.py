@@ -1,0 +1,5 @@
+"""Fitted transition models, with the uncertainty that POLAR penalises."""
+
+from polar_core.dynamics.model import Dynamics, KnownNoise, KnownReward, fit_dynamics
+
+__all__ = ["Dynamics", "KnownNoise", "KnownReward", "fit_dynamics"]

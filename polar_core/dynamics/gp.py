@@ -1,0 +1,291 @@
+"""A sparse Gaussian process (the paper's Example 2) with many outputs and one kernel.
+
+GPyTorch learns the kernel (`gp_training`). The posterior is then frozen into arrays, because POLAR asks about every
+action at each history, and the history's share of the work need only be done once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from polar_core.data import Floats, Ints
+from polar_core.features import action_features, action_levels
+from polar_core.settings import GPSettings
+from polar_core.storage import storable
+from polar_core.terms import select_terms, with_constant
+
+_CHUNK = 1 << 17  # kernel entries at a time, so that they stay in the cache
+_FLOAT64_UP_TO = 200_000  # rows times inducing points
+_SIGNAL_TO_NOISE_GRID = np.logspace(-3, 3, 25)
+_MIN_SIGNAL_TO_NOISE = 0.05  # a kernel that explains nothing must still say where there are no data
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Hyperparameters over the inputs (x, action features)."""
+
+    length_scales: Floats
+    inducing_points: Floats
+    signal_to_noise: float
+
+
+@storable
+@dataclass(frozen=True)
+class KernelColumns:
+    """The unit-variance kernel between any (x, action) and the m inducing points."""
+
+    name: str
+    centre: Floats
+    length_scales: Floats
+    inducing_points: Floats
+    """Shape (m, d), centred and divided by the length scales."""
+    action_distances: Floats
+    """Shape (A, m): the action's share of each squared distance."""
+
+    def __call__(self, x: Floats, actions: Ints) -> Floats:
+        """Shape (n, B, m)."""
+        distances = self.action_distances[actions]
+        distances += _squared_distances((x - self.centre) / self.length_scales, self.inducing_points)[:, None]
+        return _correlation(self.name, distances)
+
+
+@storable
+@dataclass(frozen=True)
+class GaussianProcess:
+    """The posterior of y = linear(x, a) + g(x, a) + noise, with Gaussian priors on the line and a GP prior on g."""
+
+    kernel: KernelColumns
+    linear_inputs: int
+    """How many columns of x the mean function uses: all or none."""
+    history_weights: Floats
+    action_weights: Floats
+    kernel_weights: Floats
+    """With the two above, the posterior mean; shapes (d, T), (A, T) and (m, T)."""
+    history_whitening: Floats
+    action_whitening: Floats
+    """The line's features, whitened by their posterior precision; shapes (d, p) and (A, p)."""
+    projection: Floats
+    """Shape (m, m): kernel columns to features whose prior and posterior are both uncorrelated."""
+    overlap: Floats
+    """Shape (p, m): the part of those features that the line explains."""
+    feature_variances: Floats
+    signal_to_noise: float
+    confidence_width: float
+    """The paper's beta."""
+    n_parameters: float
+
+    def mean(self, x: Floats, actions: Ints, outputs: slice = slice(None)) -> Floats:
+        """Shape (n, B, T), for B candidate actions per row."""
+        return self._posterior(x, actions, outputs, with_variance=False)[0]
+
+    def uncertainty(self, x: Floats, actions: Ints) -> Floats:
+        """The posterior standard deviation over the noise's, shape (n, B)."""
+        return self.predict(x, actions, slice(0))[1]
+
+    def predict(self, x: Floats, actions: Ints, outputs: slice = slice(None)) -> tuple[Floats, Floats]:
+        """Both at once, from one evaluation of the kernel."""
+        mean, variance = self._posterior(x, actions, outputs, with_variance=True)
+        return mean, np.sqrt(variance.clip(0))
+
+    def _posterior(self, x: Floats, actions: Ints, outputs: slice, *, with_variance: bool) -> tuple[Floats, Floats]:
+        n_inducing = len(self.projection)
+        centred = (x - self.kernel.centre)[:, : self.linear_inputs]
+        mean = self.action_weights[:, outputs][actions] + (centred @ self.history_weights[:, outputs])[:, None]
+        variance = np.zeros(actions.shape, dtype=mean.dtype)
+        if with_variance:
+            whitened = centred @ self.history_whitening
+            by_action = 2 * whitened @ self.action_whitening.T + np.square(self.action_whitening).sum(axis=1)
+            variance += np.square(whitened).sum(axis=1)[:, None] + np.take_along_axis(by_action, actions, axis=1)
+            history_overlap, action_overlap = whitened @ self.overlap, self.action_whitening @ self.overlap
+        kernel_weights = np.ascontiguousarray(self.kernel_weights[:, outputs])
+        step = max(1, _CHUNK // (n_inducing * actions.shape[1]))
+        for start in range(0, len(x), step):
+            rows = slice(start, start + step)
+            shape = actions[rows].shape
+            columns = self.kernel(x[rows], actions[rows]).reshape(-1, n_inducing)
+            mean[rows] += (columns @ kernel_weights).reshape(*shape, kernel_weights.shape[1])
+            if with_variance:
+                features = (columns @ self.projection).reshape(*shape, n_inducing)
+                # What the inducing points cannot express keeps its prior variance, so Gamma grows away from them.
+                variance[rows] += self.signal_to_noise * (1 - np.einsum("nbm,nbm->nb", features, features))
+                features -= history_overlap[rows, None]
+                features -= action_overlap[actions[rows]]
+                variance[rows] += np.square(features, out=features) @ self.feature_variances
+        return mean, variance
+
+
+def _squared_distances(a: Floats, b: Floats) -> Floats:
+    return np.maximum(np.square(a).sum(axis=1)[:, None] - 2 * a @ b.T + np.square(b).sum(axis=1), 0)
+
+
+def _correlation(name: str, squared_distances: Floats) -> Floats:
+    """Overwrites its argument. Distances are capped before the result turns subnormal, which is slow."""
+    if name == "rbf":
+        np.minimum(squared_distances, 60, out=squared_distances)
+        squared_distances *= -0.5
+        return np.exp(squared_distances, out=squared_distances)
+    r = np.sqrt(5 * np.minimum(squared_distances, 250))
+    return (1 + r + r * r / 3) * np.exp(-r)
+
+
+def fit_gp(
+    x: Floats,
+    actions: Ints,
+    y: Floats,
+    *,
+    coordinates: Floats,
+    importance: Floats,
+    settings: GPSettings,
+    stage: int,
+    delta: float,
+    rng: np.random.Generator,
+    kernel: Kernel | None = None,
+) -> tuple[GaussianProcess, Kernel]:
+    """Fit to inputs x (n, d) and outputs y (n, T). `importance` (T,) weighs the outputs while the kernel is learned.
+
+    A `kernel` from an earlier fit is used as it is.
+    """
+    n, n_inputs = x.shape
+    table = action_features(coordinates) if settings.steps else coordinates
+    centre = x.mean(axis=0, dtype=np.float64)
+    linear_inputs = n_inputs if settings.mean == "linear" else 0
+    action_line = _action_line(coordinates, settings.mean)
+    line = np.column_stack([(x - centre)[:, :linear_inputs], action_line[actions]])
+    offset = y.mean(axis=0, dtype=np.float64) * (settings.mean != "zero")
+    targets = y - offset
+
+    # Priors in units of the noise: the inputs together may explain about ten times its variance, an action level four.
+    input_precision = max(linear_inputs / 10, 1) * np.maximum(x.var(axis=0)[:linear_inputs], 0.01)
+    precision = np.concatenate([input_precision, np.full(action_line.shape[1], 0.25)])
+    root = np.linalg.cholesky(line.T @ line + np.diag(precision))
+    whitening = solve_triangular(root, np.eye(len(root)), lower=True).T if len(root) else root
+    whitened = line @ whitening
+    line_fit = whitened.T @ targets
+    if kernel is None:
+        residuals = targets - whitened @ line_fit
+        kernel = _learn_kernel(x, table, actions, residuals, y.std(axis=0), importance, settings, stage, rng)
+
+    dtype = np.float64 if n * len(kernel.inducing_points) <= _FLOAT64_UP_TO else np.float32
+    points = (kernel.inducing_points - np.concatenate([centre, np.zeros(table.shape[1])])) / kernel.length_scales
+    columns = KernelColumns(
+        settings.kernel,
+        centre.astype(dtype),
+        kernel.length_scales[:n_inputs].astype(dtype),
+        points[:, :n_inputs].astype(dtype),
+        _squared_distances(table / kernel.length_scales[n_inputs:], points[:, n_inputs:]).astype(dtype),
+    )
+    # Jitter of the root of the machine precision bounds how far rounding in the kernel columns is magnified.
+    prior = _correlation(settings.kernel, _squared_distances(points, points))
+    prior += np.sqrt(np.finfo(dtype).eps) * np.eye(len(points))
+    projection = solve_triangular(np.linalg.cholesky(prior), np.eye(len(points)), lower=True).T
+    features = columns(x, actions[:, None])[:, 0] @ projection
+    gram, overlap = features.T @ features, whitened.T @ features
+    energies, axes = np.linalg.eigh(gram - overlap.T @ overlap)
+    energies = energies.clip(0)
+    matches = axes.T @ (features.T @ targets - overlap.T @ line_fit)
+    projection, overlap = projection @ axes, overlap @ axes
+
+    ratio = kernel.signal_to_noise
+    unexplained = np.square(targets).sum(axis=0) - np.square(line_fit).sum(axis=0)
+    ratios = _best_ratios(energies, matches, unexplained, n) if settings.steps else np.full(y.shape[1], ratio)
+    feature_weights = matches / (energies[:, None] + 1 / ratios)
+    line_weights = whitening @ (line_fit - overlap @ feature_weights)
+    information = np.log1p(ratio * np.linalg.eigvalsh(gram).clip(0)).sum() + ratio * max(n - np.trace(gram), 0)
+    n_outputs = max(y.shape[1], 1)
+    return GaussianProcess(
+        kernel=columns,
+        linear_inputs=linear_inputs,
+        history_weights=line_weights[:linear_inputs].astype(dtype),
+        action_weights=(action_line @ line_weights[linear_inputs:] + offset).astype(dtype),
+        kernel_weights=(projection @ feature_weights).astype(dtype),
+        history_whitening=whitening[:linear_inputs].astype(dtype),
+        action_whitening=(action_line @ whitening[linear_inputs:]).astype(dtype),
+        projection=projection.astype(dtype),
+        overlap=overlap.astype(dtype),
+        feature_variances=(1 / (energies + 1 / ratio)).astype(dtype),
+        signal_to_noise=float(ratio),
+        confidence_width=float(np.sqrt(n_outputs * (2 + 150 * np.log(n_outputs * n / delta) ** 3 * information))),
+        n_parameters=float(np.square(whitened).sum() + (energies / (energies + 1 / ratio)).sum()),
+    ), kernel
+
+
+def _action_line(coordinates: Floats, mean: str) -> Floats:
+    """The mean function's columns that depend on the action alone, the constant among them."""
+    constant = np.ones((len(coordinates), int(mean != "zero")))
+    return np.column_stack([constant, action_levels(coordinates)]) if mean == "linear" else constant
+
+
+def _best_ratios(energies: Floats, matches: Floats, unexplained: Floats, n: int) -> Floats:
+    """Each output's own ratio of signal to noise, by marginal likelihood: most features move almost linearly."""
+    grid = _SIGNAL_TO_NOISE_GRID[:, None]
+    left = unexplained - (1 / (energies + 1 / grid)) @ np.square(matches)
+    cost = n * np.log(np.maximum(left, 1e-12 * unexplained.clip(0) + 1e-300))
+    return _SIGNAL_TO_NOISE_GRID[(cost + np.log1p(grid * energies).sum(axis=1)[:, None]).argmin(axis=0)]
+
+
+def _learn_kernel(
+    x: Floats,
+    table: Floats,
+    actions: Ints,
+    residuals: Floats,
+    spread: Floats,
+    importance: Floats,
+    settings: GPSettings,
+    stage: int,
+    rng: np.random.Generator,
+) -> Kernel:
+    def given(values: tuple[float, ...], otherwise: float) -> float:
+        return values[min(stage, len(values) - 1)] if values else otherwise
+
+    inputs = np.column_stack([x, table[actions]]).astype(np.float32)
+    noise = residuals.std(axis=0)
+    weights = importance * ((spread > 0) & (noise > 1e-6 * spread))
+    weighted = residuals[:, weights > 0] / noise[weights > 0] * np.sqrt(weights[weights > 0] / max(weights.sum(), 1e-9))
+    if settings.length_scale:
+        length_scales = np.full(inputs.shape[1], given(settings.length_scale, 1))
+    else:
+        length_scales = _starting_length_scales(x, table, actions, weighted)
+    kernel = Kernel(
+        length_scales,
+        _starting_points(inputs, length_scales, settings, rng),
+        given(settings.variance, 0.7) / given(settings.noise, 0.7),
+    )
+    if not settings.steps or not weighted.size or not inputs.size:
+        return kernel
+    from polar_core.dynamics.gp_training import train_kernel
+
+    learned = train_kernel(inputs, weighted, kernel, settings, rng)
+    ratio = np.clip(learned.signal_to_noise, _MIN_SIGNAL_TO_NOISE, _SIGNAL_TO_NOISE_GRID[-1])
+    return Kernel(learned.length_scales, learned.inducing_points, float(ratio))
+
+
+def _starting_length_scales(x: Floats, table: Floats, actions: Ints, residuals: Floats) -> Floats:
+    """Short for the inputs that bend the outputs or interact, and long for the rest.
+
+    From equal length scales over a hundred inputs, gradient steps take very long to find the few that matter.
+    """
+    n_inputs = x.shape[1]
+    relevant = np.arange(n_inputs)
+    if n_inputs > 8 and residuals.shape[1]:
+        leading = residuals[:, np.argsort(-residuals.var(axis=0), kind="stable")[:3]]
+        leading = leading[:, leading.var(axis=0) > 0.2 * leading[:, 0].var()]
+        relevant = select_terms(x, with_constant(table)[actions], leading, max_added=40).bent_inputs()[:12]
+    multiples = np.full(n_inputs, 5.0 * np.sqrt(n_inputs))
+    multiples[relevant] = 1.2 * np.sqrt(len(relevant) + 1)
+    return np.concatenate([multiples * np.maximum(x.std(axis=0), 0.05), np.full(table.shape[1], 2.0)])
+
+
+def _starting_points(inputs: Floats, length_scales: Floats, settings: GPSettings, rng: np.random.Generator) -> Floats:
+    """All rows if they are few enough, else k-means centres."""
+    if len(inputs) <= settings.inducing_points or not inputs.size:
+        return inputs[: settings.inducing_points].astype(np.float64)
+    from scipy.cluster.vq import vq
+
+    scaled = (inputs[rng.permutation(len(inputs))[:4000]] / length_scales).astype(np.float32)
+    centres = scaled[: settings.inducing_points].copy()
+    for _ in range(3 if settings.steps else 30):  # points that will be learned need only a rough start
+        members = (vq(scaled, centres, check_finite=False)[0] == np.arange(len(centres))[:, None]).astype(np.float32)
+        sizes = members.sum(axis=1, keepdims=True)
+        centres = np.where(sizes > 0, members @ scaled / np.maximum(sizes, 1), centres)
+    return centres * length_scales
