@@ -1,0 +1,113 @@
+"""MOPO's model: an ensemble of networks, shared by all stages, from (state, action) to (reward, next state)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from polar_core.baselines.features import action_basis, staged_state, standard_rewards
+from polar_core.baselines.networks import forward, new_network, tensor, train
+from polar_core.baselines.regression import ridge
+from polar_core.data import Floats, Ints, Trajectories
+
+MEMBERS = 4
+HIDDEN = (48, 48)
+BATCH = 128
+LEARNING_RATE = 0.01
+WEIGHT_DECAY = 0.3
+CHUNK = 2048
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Each member is one shared linear map plus its own network. Outputs are the reward and 4 s' - 2."""
+
+    linear: torch.Tensor
+    network: list[torch.Tensor]
+    action_codes: tuple[Floats, ...]
+    widths: tuple[int, ...]
+    """The width of the state at each stage and after the last, which is 0: no decision depends on it."""
+    noise: Floats
+    """Shape (K, outputs): the residuals' standard deviation."""
+
+    def predict(self, stage: int, states: Floats, actions: Ints) -> tuple[Floats, Floats, Floats]:
+        """The mean reward, the mean next state, and how far the members disagree (a standard deviation)."""
+        inputs = tensor(_inputs(states, actions, stage, self.action_codes, max(self.widths)))
+        used = 1 + self.widths[stage + 1]
+        network = [*self.network[:-2], *(part[..., :used].contiguous() for part in self.network[-2:])]
+        shares = tensor(_output_shares(used - 1))
+        means, spreads = [], []
+        for chunk in inputs.split(CHUNK):
+            outputs = forward(network, chunk.expand(MEMBERS, -1, -1))
+            mean = outputs.mean(dim=0)
+            spreads.append((outputs.sub_(mean).square_().sum(dim=0) @ shares / (MEMBERS - 1)).sqrt())
+            means.append(torch.addmm(mean, chunk, self.linear[:, :used]))
+        predicted = torch.cat(means).numpy()
+        return predicted[:, 0], (predicted[:, 1:] + 2) / 4, torch.cat(spreads).numpy()
+
+    def draw_noise(self, stage: int, n: int, rng: np.random.Generator) -> Floats:
+        scale = self.noise[stage, 1 : 1 + self.widths[stage + 1]] / 4
+        return rng.standard_normal((n, len(scale)), np.float32) * scale
+
+
+def fit_ensemble(data: Trajectories, rng: np.random.Generator) -> Ensemble:
+    """Train each member on its own bootstrap sample of the transitions of all stages."""
+    n, n_stages = len(data), data.n_stages
+    widths = (*(state.shape[1] for state in data.states[:n_stages]), 0)
+    width, codes = max(widths), _action_codes(data)
+    inputs = np.vstack([_inputs(data.states[k], data.actions[:, k], k, codes, width) for k in range(n_stages)])
+    targets = np.zeros((n_stages, n, 1 + width), np.float32)
+    shares = np.zeros((n_stages, 1 + width), np.float32)
+    targets[:, :, 0] = standard_rewards(data).T
+    for k in range(n_stages):
+        shares[k, : 1 + widths[k + 1]] = _output_shares(widths[k + 1])
+        if widths[k + 1]:
+            targets[k, :, 1 : 1 + widths[k + 1]] = 4 * data.states[k + 1] - 2
+    flat = targets.reshape(n * n_stages, -1)
+
+    # The linear part is solved outright, which spares the networks thousands of steps spent learning to copy a state.
+    linear = np.zeros((inputs.shape[1], 1 + width), np.float32)
+    linear[:, 0] = ridge(inputs, flat[:, 0], 10.0)
+    if n_stages > 1:
+        linear[:, 1:] = ridge(inputs[:-n], flat[:-n, 1:], 10.0)
+    x, residuals, share = tensor(inputs), tensor(flat - inputs @ linear), tensor(np.repeat(shares, n, axis=0))
+
+    steps, batch = 80 + int(min(len(flat) / 16, 200 + 4 * width, 600)), min(BATCH, len(flat))
+    bootstrap = rng.integers(len(flat), size=(MEMBERS, len(flat)))
+    drawn = np.take_along_axis(bootstrap, rng.integers(len(flat), size=(MEMBERS, steps * batch)), axis=1)
+    batches = torch.from_numpy(drawn.reshape(MEMBERS, steps, batch).swapaxes(0, 1).reshape(steps, -1))
+    network = new_network((x.shape[1], *HIDDEN, 1 + width), rng, members=MEMBERS)
+
+    def loss(step: int) -> torch.Tensor:
+        given, wanted, weight = (
+            part.index_select(0, batches[step]).view(MEMBERS, batch, -1) for part in (x, residuals, share)
+        )
+        return ((forward(network, given) - wanted).square() * weight).sum()
+
+    train(network, loss, steps=steps, rate=LEARNING_RATE, decay=WEIGHT_DECAY)
+    noise = []
+    for k in range(n_stages):
+        rows = torch.from_numpy(k * n + rng.permutation(n)[:CHUNK])
+        errors = forward(network, x[rows].expand(MEMBERS, -1, -1)) - residuals[rows]
+        noise.append(errors.square().mean(dim=(0, 1)).sqrt().numpy())
+    return Ensemble(tensor(linear), network, codes, widths, np.array(noise))
+
+
+def _output_shares(width: int) -> Floats:
+    """The reward counts as much as the whole next state, however wide that is."""
+    return np.array([0.5, *[0.5 / max(width, 1)] * width], np.float32) if width else np.ones(1, np.float32)
+
+
+def _action_codes(data: Trajectories) -> tuple[Floats, ...]:
+    """Each stage's action contrasts, padded to one width."""
+    bases = [action_basis(coordinates) for coordinates in data.action_coordinates]
+    for k, basis in enumerate(bases):
+        if len(basis) > 1 and not basis.shape[1]:
+            bases[k] = action_basis(np.eye(len(basis)))
+    width = max(basis.shape[1] for basis in bases)
+    return tuple(np.pad(basis, ((0, 0), (0, width - basis.shape[1]))) for basis in bases)
+
+
+def _inputs(states: Floats, actions: Ints, stage: int, codes: tuple[Floats, ...], width: int) -> Floats:
+    constant = np.ones((len(states), 1), np.float32)
+    return np.hstack([constant, staged_state(states, stage, width, len(codes)), codes[stage][actions]])
