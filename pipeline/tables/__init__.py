@@ -1,1 +1,26 @@
-"""Trajectory tables, in the forms and layouts in which people have them."""
+"""Trajectory tables, in the forms and layouts in which people have them.
+
+A file becomes a `Sheet` of cells (`forms`), a layout arranges those as a `Panel` (`plain`, `wide`, `sepsis_layouts`),
+and the panel becomes arrays: complete `trajectories`, or the `histories` that a saved policy is asked about.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pipeline.tables.settings import TableSettings
+
+if TYPE_CHECKING:
+    from pipeline.tables.reader import read_trajectories
+    from pipeline.tables.schema import Schema
+    from pipeline.tables.trajectories import TrajectoryTable
+
+__all__ = ["Schema", "TableSettings", "TrajectoryTable", "read_trajectories"]
+
+_HOMES = {"Schema": "schema", "TrajectoryTable": "trajectories", "read_trajectories": "reader"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import pandas only when a table is read, not whenever the settings are."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

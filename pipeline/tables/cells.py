@@ -1,0 +1,325 @@
+"""From cells to numbers, labels and keys. A cell that does not fit its column is an error, never a new type."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from pipeline.errors import InputError
+from pipeline.tables.names import fold, listing, natural_order, quote, tidy
+from pipeline.tables.settings import MAX_CATEGORIES
+from pipeline.tables.sheet import Sheet, is_text, missing_numbers
+from polar_core.data import Bools, Floats, Ints
+
+CELL_TEXT = 24  # characters of an offending cell that a message may show
+_LARGEST = 1e30  # beyond it, the learner's single precision overflows
+_FEW = 30  # so many distinct labels are plausible even in a small table
+_SAMPLE_ROWS = 2000
+_TRUTH = {"true": 1.0, "false": 0.0}
+_DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T].*)?|\d\d?:\d\d(:\d\d)?")
+_QUANTITY = re.compile(r"[^\w]{0,3}\d[\d.,' ]*\D{0,12}")
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers, or places in `labels`. NaN is an empty cell."""
+
+    name: str
+    values: Floats
+    rows: Ints
+    labels: tuple[str, ...] | None = None
+
+    @property
+    def known(self) -> Bools:
+        return ~np.isnan(self.values)
+
+    def take(self, index: Ints) -> "Column":
+        """Index -1 stands for a row that the file lacks."""
+        absent = index < 0
+        return replace(
+            self, values=np.where(absent, np.nan, self.values[index]), rows=np.where(absent, 0, self.rows[index])
+        )
+
+    def first_row(self, where: Bools) -> int:
+        rows = self.rows[where]
+        return int(rows[rows > 0].min()) if rows.any() else 0
+
+    def seen(self) -> tuple[str, ...]:
+        """The labels that occur, in their order."""
+        return tuple((self.labels or ())[int(code)] for code in np.unique(self.values[self.known]))
+
+
+@dataclass(frozen=True)
+class Keys:
+    """Ids in their sorted order, and each row's place among them."""
+
+    distinct: NDArray[Any]
+    codes: Ints
+
+
+def number_text(value: float) -> str:
+    """One spelling for each number, so that the actions 1 and 1.0 are the same."""
+    return str(int(value)) if float(value).is_integer() and abs(value) < 1e18 else repr(float(value))
+
+
+def is_number(text: str) -> bool:
+    return re.fullmatch(_plain_pattern("."), text) is not None
+
+
+def label_order(label: str) -> tuple[Any, ...]:
+    return (0, float(label), label) if is_number(label) else (1, *natural_order(label))
+
+
+def too_many(n_labels: int, n_cells: int, limit: int) -> bool:
+    """Beyond the limit, or so many that hardly any occurs twice."""
+    return n_labels > limit or n_labels > max(_FEW, n_cells / 2)
+
+
+def _plain_pattern(mark: str) -> str:
+    return rf"[+-]?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?"
+
+
+def _grouped_pattern(mark: str, separators: str) -> str:
+    return rf"[+-]?[1-9][0-9]{{0,2}}(?:[{separators}][0-9]{{3}})+(?:[{mark}][0-9]*)?"
+
+
+def _matches(cells: pa.Array, pattern: str) -> Bools:
+    return pc.match_substring_regex(cells, f"^(?:{pattern})$").fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def _known(cells: pa.Array) -> Bools:
+    return cells.is_valid().to_numpy(zero_copy_only=False)
+
+
+class Cells:
+    """The columns of one sheet, each read as what its role calls for."""
+
+    def __init__(self, sheet: Sheet) -> None:
+        self.sheet = sheet
+        self._declared = {fold(name) for name in sheet.settings.categorical}
+
+    def declared_categorical(self, name: str) -> bool:
+        return fold(name) in self._declared
+
+    def numbers(self, name: str, cure: str = "Write a number, or list the word under table.missing.") -> Column:
+        values, words = self._parse(name)
+        if words.any():
+            raise self._not_a_number(name, words, cure)
+        return self._finite(name, values)
+
+    def numbers_or_unknown(self, name: str) -> Floats:
+        """For a column that is only a hint, and so is never at fault."""
+        try:
+            return self.numbers(name).values
+        except InputError:
+            return np.full(len(self.sheet), np.nan)
+
+    def whole_numbers(self, name: str, cure: str) -> Ints:
+        column = self.numbers(name, cure)
+        if not column.known.all():
+            raise self.sheet.error(f"the cell is empty. {cure}", column=name, row=column.first_row(~column.known))
+        wrong = (column.values != np.round(column.values)) | (column.values < 0) | (column.values > 1e15)
+        if wrong.any():
+            problem = f"{column.values[wrong][0]:g} is not a whole number from 0 up. {cure}"
+            raise self.sheet.error(problem, column=name, row=column.first_row(wrong))
+        return column.values.astype(np.int64)
+
+    def labels(self, name: str, limit: int | None = None, cure: str = "") -> Column:
+        """Every distinct cell is a label. `limit` refuses a column of thousands before any is looked at."""
+        cells = self._plain(name)
+        encoded = cells.dictionary_encode()
+        if limit is not None and len(encoded.dictionary) > limit:
+            raise self.sheet.error(f"it has {len(encoded.dictionary):,} different values. {cure}", column=name)
+        codes = encoded.indices.fill_null(len(encoded.dictionary)).to_numpy()
+        texts = self._spellings(name, encoded.dictionary, np.bincount(codes))
+        labels = tuple(sorted(set(texts), key=label_order))
+        place = {label: code for code, label in enumerate(labels)}
+        values = np.array([*(place[text] for text in texts), np.nan])[codes]
+        if infinite := [place[label] for label in ("inf", "-inf") if label in place]:
+            self._finite(name, np.where(np.isin(values, infinite), np.inf, 0.0))
+        return Column(name, values, self.sheet.rows, labels)
+
+    def state(self, name: str) -> Column:
+        """Numbers if the column holds numbers, categories if it holds text."""
+        if not self.declared_categorical(name) and not pa.types.is_dictionary(self.sheet.columns[name].type):
+            values, words = self._parse(name)
+            if not words.any():
+                return self._finite(name, values)
+            self._check_words(name, values, words)
+        cure = (
+            f"Categories are limited to {MAX_CATEGORIES}, and must recur. "
+            "If this is free text or an identifier, list the column under table.ignore."
+        )
+        column = self.labels(name, 10 * MAX_CATEGORIES, cure)
+        if too_many(len(column.seen()), int(column.known.sum()), MAX_CATEGORIES):
+            raise self.sheet.error(f"it has {len(column.seen()):,} different values. {cure}", column=name)
+        return column
+
+    def keys(self, name: str) -> Keys:
+        """Whole numbers if all ids are, however they are written (7, 7.0, 7e0); else text, as it stands."""
+        cells = self._plain(name, dates=True)
+        if cells.null_count:
+            row = self.sheet.rows[~_known(cells)][0]
+            raise self.sheet.error("the cell is empty. Fill it in, or delete the row.", column=name, row=row)
+        encoded = cells.dictionary_encode()
+        distinct, codes = np.unique(self._ids(encoded.dictionary), return_inverse=True)
+        return Keys(distinct, codes[encoded.indices.to_numpy()])
+
+    @cached_property
+    def decimal(self) -> str:
+        """The mark that most cells use beyond doubt. 1,234 and 1.234 are no evidence."""
+        if self.sheet.settings.decimal:
+            return self.sheet.settings.decimal
+        sample = np.arange(0, len(self.sheet), max(1, len(self.sheet) // _SAMPLE_ROWS))
+        texts = [cells.take(sample).cast(pa.string()) for cells in self.sheet.columns.values() if is_text(cells)]
+        cells = pa.concat_arrays([pa.array([], pa.string()), *texts])
+        clear = ~_matches(cells, r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}|[^.,]*")
+        points, commas = (
+            (clear & _matches(cells, f"{_plain_pattern(mark)}|{_grouped_pattern(mark, other)}")).sum()
+            for mark, other in (".,", ",.")
+        )
+        if commas > points or (commas == points and self.sheet.semicolons):
+            self.sheet.notes.extend(["Read commas as decimal marks."] if commas else [])
+            return ","
+        return "."
+
+    def _plain(self, name: str, *, dates: bool = False) -> pa.Array:
+        cells = self.sheet.columns[name]
+        cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
+        kind = cells.type
+        if is_text(cells) or pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+            return cells
+        if cells.null_count == len(cells):
+            return pa.nulls(len(cells), pa.float64())
+        if pa.types.is_temporal(kind) and not dates:
+            raise self._dates(name, _known(cells))
+        if pa.types.is_nested(kind):
+            problem = "its cells hold lists or records. Give each value a column, or list this one under table.ignore."
+            raise self.sheet.error(problem, column=name)
+        return pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
+
+    def _parse(self, name: str) -> tuple[Floats, Bools]:
+        """The numbers, and where a cell is neither a number nor empty."""
+        cells = self._plain(name)
+        if not is_text(cells):
+            return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), np.zeros(len(cells), dtype=bool)
+        values = self._parse_text(cells)
+        words = np.isnan(values) & _known(cells)
+        if words.any() and _matches(pc.utf8_lower(cells.drop_null()), "true|false|0|1").all():
+            truth = pc.is_in(pc.utf8_lower(cells), pa.array(["true", "1"], cells.type)).to_numpy(zero_copy_only=False)
+            return np.where(_known(cells), truth, np.nan), np.zeros_like(words)
+        return np.where(np.isin(values, missing_numbers(self.sheet.settings.missing)), np.nan, values), words
+
+    def _parse_text(self, cells: pa.Array) -> Floats:
+        mark, other = self.decimal, "," if self.decimal == "." else "."
+        if mark == ".":
+            try:
+                return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+            except pa.ArrowInvalid:
+                pass
+        cells = pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
+        valid = _matches(cells, f"{_plain_pattern(mark)}|[+-]?(?i:inf|infinity)")
+        if not (valid | ~_known(cells)).all():
+            # 1,234 is a thousand only if the settings say so, or the column also has a 1,234.5 or a 1,234,567.
+            separators = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+            grouped = _matches(cells, _grouped_pattern(mark, other))
+            if self.sheet.settings.decimal or (grouped & _matches(cells, ".*[.,].*[.,].*")).any():
+                separators += other
+            valid = valid | _matches(cells, _grouped_pattern(mark, separators))
+            cells = pc.replace_substring_regex(cells, f"[{separators}]", "")
+        cells = pc.if_else(valid, pc.replace_substring(cells, ",", "."), pa.scalar(None, cells.type))
+        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+    def _finite(self, name: str, values: Floats) -> Column:
+        column = Column(name, values, self.sheet.rows)
+        wrong = np.abs(values) > _LARGEST
+        if wrong.any():
+            problem = "the value is infinite" if np.isinf(values[wrong][0]) else f"the value is beyond {_LARGEST:g}"
+            cure = "Correct it, or leave the cell empty if a state is unknown."
+            raise self.sheet.error(f"{problem}. {cure}", column=name, row=column.first_row(wrong))
+        return column
+
+    def _check_words(self, name: str, values: Floats, words: Bools) -> None:
+        """Refuse text that is no set of categories: numbers with a stray word, numbers with units, dates."""
+        numbers = values[~np.isnan(values)]
+        distinct = self._plain(name).filter(words).unique()
+        texts = distinct[:1000].to_pylist()
+        if all(_DATE.fullmatch(text) for text in texts) and not len(numbers):
+            raise self._dates(name, words)
+        quantities = all(_QUANTITY.fullmatch(text) for text in texts)
+        decimals = all(re.fullmatch(r"[+-]?\d*[.,][\d.,]+", text) for text in texts)
+        mostly_numbers = len(numbers) >= words.sum() or len(np.unique(numbers)) > len(distinct)
+        if mostly_numbers or decimals or (quantities and len(distinct) > 12):
+            raise self._not_a_number(
+                name,
+                words,
+                "Write a plain number. If the text means unknown, list it under table.missing; "
+                "if the column holds categories, list the column under table.categorical.",
+            )
+        if len(numbers):
+            self.sheet.warnings.append(
+                f"The column {quote(name)} mixes words with numbers, and was read as categories."
+            )
+
+    def _not_a_number(self, name: str, words: Bools, cure: str) -> InputError:
+        place = int(words.argmax())
+        text = self._plain(name)[place].as_py()
+        problem = f"{quote(text, CELL_TEXT)} is not a number. {cure}"
+        if re.fullmatch(r"[+-]?\d*[.,][\d.,]+", text):
+            problem = (
+                f"{quote(text, CELL_TEXT)} is ambiguous, as the decimal mark seems to be '{self.decimal}'. "
+                "Write all numbers in one way, or set table.decimal."
+            )
+        return self.sheet.error(problem, column=name, row=self.sheet.rows[place])
+
+    def _dates(self, name: str, where: Bools) -> InputError:
+        problem = (
+            "it holds dates or times. Turn them into numbers, such as days since the start, "
+            "or list the column under table.ignore."
+        )
+        return self.sheet.error(problem, column=name, row=self.sheet.rows[where][0])
+
+    def _spellings(self, name: str, distinct: pa.Array, counts: Ints) -> list[str]:
+        """One spelling for each distinct cell. Those that differ in letter case alone take the commonest."""
+        if not is_text(distinct):
+            return [number_text(cell) if isinstance(cell, float) else str(cell) for cell in distinct.to_pylist()]
+        texts = [tidy(text) for text in distinct.to_pylist()]
+        codes = _matches(distinct, r"[+-]?0[0-9].*|[0-9]{16,}")  # 007 is not 7
+        texts = [
+            text if np.isnan(number) or code else number_text(number)
+            for text, number, code in zip(texts, self._parse_text(distinct), codes, strict=True)
+        ]
+        texts = [text.title() if text.casefold() in _TRUTH else text for text in texts]
+        if self.declared_categorical(name):
+            return texts
+        alike: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
+        for text, times in zip(texts, counts, strict=False):
+            alike[text.casefold()][text] += times
+        if merged := [sorted(spellings) for spellings in alike.values() if len(spellings) > 1]:
+            self.sheet.warnings.append(
+                f"In the column {quote(name)}, labels that differ only in letter case were read as one, such as "
+                f"{listing(merged[0])}. To keep them apart, list the column under table.categorical."
+            )
+        commonest = {key: max(sorted(spellings), key=spellings.__getitem__) for key, spellings in alike.items()}
+        return [commonest[text.casefold()] for text in texts]
+
+    def _ids(self, distinct: pa.Array) -> NDArray[Any]:
+        if not is_text(distinct):
+            values = distinct.to_numpy(zero_copy_only=False)
+            if (np.abs(values.astype(float)) < 9e18).all() and (values == np.round(values.astype(float))).all():
+                return values.astype(np.int64)
+            return np.array([str(value) for value in distinct.to_pylist()], dtype=object)
+        if _matches(distinct, r"0|-?[1-9][0-9]{0,17}").all():
+            return distinct.cast(pa.int64()).to_numpy()
+        if _matches(distinct, r"-?(0|[1-9][0-9]{0,18})([.,]0{1,2})?|[1-9]([.,][0-9]+)?[eE]\+[01][0-9]").all():
+            numbers = [Decimal(text.replace(",", ".")) for text in distinct.to_pylist()]
+            if all(abs(number) < 9e18 and number == int(number) for number in numbers):
+                return np.array([int(number) for number in numbers], dtype=np.int64)
+        return np.array([tidy(text) for text in distinct.to_pylist()], dtype=object)

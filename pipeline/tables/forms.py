@@ -1,0 +1,106 @@
+"""The one way in: any file form, or a DataFrame, as a `Sheet`. A file's form is told by its content, not its name."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipeline.errors import InputError
+from pipeline.tables.names import fold
+from pipeline.tables.settings import TableSettings
+from pipeline.tables.sheet import Sheet, cells_of, check_size, make_sheet
+from pipeline.tables.text import read_text
+
+Source = str | os.PathLike[str] | pd.DataFrame
+
+_OTHER_FORMS = {
+    ".rds": "an R file",
+    ".rda": "an R file",
+    ".rdata": "an R file",
+    ".mat": "a MATLAB file",
+    ".dta": "a Stata file",
+    ".sav": "an SPSS file",
+    ".sas7bdat": "a SAS file",
+    ".pkl": "a pickle",
+    ".pickle": "a pickle",
+    ".json": "JSON",
+    ".ods": "an OpenDocument spreadsheet",
+}
+
+
+def open_sheet(source: Source, settings: TableSettings, expected: Iterable[str]) -> Sheet:
+    """`expected`: names by which to tell the header from a title above it."""
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source, settings)
+    path = Path(source)
+    try:
+        return _from_file(path, settings, frozenset(map(fold, expected)))
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file. Check the path.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.") from None
+
+
+def _from_file(path: Path, settings: TableSettings, expected: frozenset[str]) -> Sheet:
+    if path.is_dir():
+        inside = [
+            file for file in (path / "trajectories.parquet", path / "cohort" / "trajectories.parquet") if file.is_file()
+        ]
+        cure = f"Give {inside[0]}." if inside else "Give one file; `polar extract` makes it from a MIMIC-III folder."
+        raise InputError(f"{path}: this is a folder, not a table. {cure}")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path}: this is a pipe or a device, not a file. Save the table to a file first.")
+    with path.open("rb") as file:
+        magic = file.read(8)
+    if magic.startswith((b"PAR1", b"ARROW1")):
+        return _from_arrow(path, settings, parquet=magic.startswith(b"PAR1"))
+    other = (
+        "an old or encrypted Excel file"
+        if magic.startswith(b"\xd0\xcf\x11\xe0")
+        else _OTHER_FORMS.get(path.suffix.lower())
+    )
+    if other:
+        raise InputError(f"{path}: this is {other}, which polar does not read. Save it as CSV, parquet or .xlsx.")
+    if magic.startswith(b"PK\x03\x04"):
+        from pipeline.tables.workbook import read_workbook  # openpyxl is slow to import
+
+        return read_workbook(path, settings, expected)
+    return read_text(path, settings, expected)
+
+
+def _from_arrow(path: Path, settings: TableSettings, *, parquet: bool) -> Sheet:
+    with path.open("rb") as file:
+        try:
+            if parquet:
+                reader = pq.ParquetFile(file)
+                check_size(str(path), reader.metadata.num_rows, reader.metadata.num_columns)
+                table, metadata = reader.read(), reader.metadata.metadata
+            else:
+                table = pa.ipc.open_file(file).read_all()
+                metadata = table.schema.metadata
+            table.validate(full=True)
+            header = table.column_names
+        except (pa.ArrowException, OSError, UnicodeError):
+            raise InputError(f"{path}: the file is cut off or damaged. Copy or write it again.") from None
+    rows = np.arange(1, len(table) + 1)
+    return make_sheet(str(path), header, table.columns, rows, settings, path=path, metadata=dict(metadata or {}))
+
+
+def _from_frame(frame: pd.DataFrame, settings: TableSettings) -> Sheet:
+    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(named) if named else frame
+    arrays = [_from_series(frame.iloc[:, place]) for place in range(frame.shape[1])]
+    return make_sheet("the DataFrame", list(map(str, frame.columns)), arrays, np.arange(1, len(frame) + 1), settings)
+
+
+def _from_series(series: pd.Series) -> pa.Array:
+    if series.dtype != object:
+        try:
+            return pa.array(series, from_pandas=True)
+        except (pa.ArrowException, TypeError):
+            pass
+    return cells_of(series)

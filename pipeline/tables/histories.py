@@ -1,0 +1,78 @@
+"""A table's histories as a saved policy sees them, however far each patient has come."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline.tables.cells import CELL_TEXT
+from pipeline.tables.names import count, listing, quote
+from pipeline.tables.panel import Panel
+from pipeline.tables.schema import Schema
+from pipeline.tables.states import States, places_in
+from pipeline.tables.trajectories import check_actions
+from polar_core.data import Bools, Histories, Ints
+
+
+@dataclass(frozen=True)
+class StageHistories:
+    """The trajectories that have reached one stage."""
+
+    members: Ints
+    """Their places in the panel."""
+    histories: Histories
+    novel: Bools
+    """Whether the history holds a category or an action that the policy has never seen."""
+
+
+def histories_for(panel: Panel, schema: Schema, members: Ints | None = None) -> Iterator[StageHistories]:
+    """Stage by stage, until nobody is left. What had to be replaced goes into the sheet's warnings."""
+    sheet, states = panel.sheet, States(panel)
+    check_actions(panel, schema.n_stages - 1)
+    members = np.arange(len(panel.ids)) if members is None else members
+    histories = Histories((), np.empty((len(members), 0), dtype=np.int64))
+    novel = np.zeros(len(members), dtype=bool)
+    for number, (stage, known) in enumerate(zip(panel.stages, schema.stages, strict=False)):
+        reached = stage.reached[members]
+        if not reached.any():
+            return
+        members, histories, novel = members[reached], histories.take(reached), novel[reached]
+        state, unseen = states.encode_noting_novelty(stage, known.variables, members)
+        for name, rows in unseen.items():
+            novel = novel | rows
+            sheet.warnings.append(
+                f"At stage {number + 1}, the column {quote(name)} has a category that the policy has never seen in "
+                f"{count(rows.sum(), 'row')}, first in row {sheet.rows[stage.index[members[rows]]].min()}. "
+                "It counts as unknown."
+            )
+        names = [variable.name for variable in known.variables for _ in variable.features]
+        if blank := sorted(
+            {n for n, empty in zip(names, np.isnan(state).all(axis=0), strict=True) if empty} - set(unseen)
+        ):
+            sheet.warnings.append(f"At stage {number + 1}, no row gives {listing(blank)}, which the policy uses.")
+        if number == 0:
+            histories = Histories((state,), histories.actions)
+        else:
+            actions, strange = _earlier_actions(panel, schema, number - 1, members)
+            histories, novel = histories.extend(actions, state), novel | strange
+        yield StageHistories(members, histories, novel)
+
+
+def _earlier_actions(panel: Panel, schema: Schema, number: int, members: Ints) -> tuple[Ints, Bools]:
+    known, action = schema.stages[number], panel.stages[number].action
+    if action is None:
+        raise ValueError(f"stage {number} has no actions")
+    column = action.take(members)
+    places = places_in(column, known.actions)
+    strange = places < 0
+    if strange.any():
+        label = (column.labels or ())[int(column.values[strange][column.rows[strange].argmin()])]
+        problem = f"the policy does not know the action {quote(label, CELL_TEXT)} at stage {number + 1}"
+        if strange.all():
+            cure = f"Use its labels: {listing(known.actions)}."
+            raise panel.sheet.error(f"{problem}. {cure}", column=column.name, row=column.first_row(strange))
+        panel.sheet.warnings.append(
+            f"Row {column.first_row(strange)}: {problem} ({count(strange.sum(), 'row')} with unknown actions in all). "
+            f"Later stages take it for the usual one, {quote(known.actions[known.usual_action])}."
+        )
+    return np.where(strange, known.usual_action, places), strange

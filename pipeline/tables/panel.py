@@ -1,0 +1,103 @@
+"""Where every layout ends up: for each trajectory and stage, the cells that hold its state, action and reward."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.tables.cells import Cells, Column, Keys
+from pipeline.tables.settings import MAX_ACTIONS, MAX_STAGES
+from pipeline.tables.sheet import Sheet
+from polar_core.data import Bools, Floats, Ints
+
+ACTION_CURE = f"A stage may have up to {MAX_ACTIONS} actions, and they must recur. If these are doses, group them into a few levels."
+
+
+@dataclass
+class Stage:
+    """Every array has one entry for each trajectory."""
+
+    index: Ints
+    """The sheet's row that holds the state; -1 where the trajectory does not reach this stage."""
+    state: dict[str, str]
+    """The sheet's column for each state variable."""
+    action: Column | None = None
+    reward: Column | None = None
+    propensity: Column | None = None
+    coordinates: dict[str, Column] = field(default_factory=dict)
+
+    @property
+    def reached(self) -> Bools:
+        return self.index >= 0
+
+    @property
+    def acted(self) -> Bools:
+        return np.zeros(len(self.index), dtype=bool) if self.action is None else self.action.known
+
+
+@dataclass
+class Panel:
+    """Trajectories in the order of their ids. A trajectory that reaches a stage has reached all before it."""
+
+    cells: Cells
+    ids: NDArray[Any]
+    stages: list[Stage]
+    n_decisions: int
+    """A stage beyond these is the closing state."""
+    patients: Ints | None = None
+    sepsis: bool = False
+    dose_edges: dict[str, tuple[float, ...]] | None = None
+    alignment: str | None = None
+    reward: str | None = None
+    extra_rewards: dict[str, Floats] = field(default_factory=dict)
+    shortfall: str = "end early"
+    """What is wrong with an incomplete trajectory, in the layout's terms."""
+    first_rows: Ints | None = None
+    """Where to point for a trajectory that lacks even its first stage."""
+
+    @property
+    def sheet(self) -> Sheet:
+        return self.cells.sheet
+
+
+def refuse_repeats(sheet: Sheet, ids: Keys, stages: Ints, column: str, what: str) -> None:
+    order = np.lexsort((stages, ids.codes))
+    repeats = np.flatnonzero((np.diff(ids.codes[order]) == 0) & (np.diff(stages[order]) == 0))
+    if len(repeats):
+        first = repeats[np.argmin(order[repeats + 1])]
+        others = f" So do {len(repeats) - 1:,} more rows." if len(repeats) > 1 else ""
+        raise sheet.error(
+            f"it repeats the {what} of row {sheet.rows[order[first]]}.{others} "
+            "Delete the duplicate, or give each trajectory its own id.",
+            column=column,
+            row=sheet.rows[order[first + 1]],
+        )
+
+
+def row_index(ids: Keys, stages: Ints, n_stages: int) -> Ints:
+    """Shape (n_stages, trajectories): the row of each, or -1. `stages` counts from 0; others are left out."""
+    index = np.full((n_stages, len(ids.distinct)), -1)
+    inside = np.flatnonzero((stages >= 0) & (stages < n_stages))
+    index[stages[inside], ids.codes[inside]] = inside
+    return index
+
+
+def patients_of(cells: Cells, column: str | None, ids: Keys) -> Ints | None:
+    """The patient of each trajectory, numbered from 0."""
+    if column is None or cells.sheet.is_empty(column):
+        return None
+    codes = cells.keys(column).codes
+    patients = codes[np.unique(ids.codes, return_index=True)[1]]
+    differs = patients[ids.codes] != codes
+    if differs.any():
+        raise cells.sheet.error(
+            "the patient differs from that of the trajectory's first row. Give each trajectory one patient.",
+            column=column,
+            row=cells.sheet.rows[differs][0],
+        )
+    return patients
+
+
+def actions_of(cells: Cells, column: str) -> Column:
+    return cells.labels(column, MAX_ACTIONS * MAX_STAGES, ACTION_CURE)

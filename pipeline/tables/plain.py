@@ -1,0 +1,101 @@
+"""The plain layout: a row for each trajectory and stage."""
+
+import numpy as np
+
+from pipeline.tables.cells import Cells, Keys
+from pipeline.tables.extraction import add_extraction_facts
+from pipeline.tables.names import count, fold, listing, quote
+from pipeline.tables.panel import Panel, Stage, actions_of, patients_of, refuse_repeats, row_index
+from pipeline.tables.schema import Schema
+from pipeline.tables.settings import MAX_STAGES
+from pipeline.tables.sheet import Sheet
+from polar_core.data import Ints
+
+COORDINATE_PREFIX = "action_"
+_STAGE_CURE = "Number each trajectory's stages 1, 2, 3 and so on."
+
+
+def read_plain(sheet: Sheet, *, policy: Schema | None, outcomes: bool) -> Panel:
+    """`outcomes`: whether rewards and propensities are wanted, or only the histories."""
+    cells, names = Cells(sheet), sheet.settings.columns
+    roles = {role: _role(sheet, role, needed=outcomes and role in ("action", "reward")) for role in dict(names)}
+    id_column, stage_column = str(roles["id"]), str(roles["stage"])
+    ids = cells.keys(id_column)
+    stages = _stage_numbers(cells, stage_column, ids)
+
+    limit = policy.n_stages if policy and not outcomes else sheet.settings.stages
+    n_rows = int(stages.max()) + 1
+    if limit is None and n_rows > MAX_STAGES + 1:
+        raise sheet.error(
+            f"there are {n_rows:,} stages, and the limit is {MAX_STAGES}. Use longer intervals, or set table.stages.",
+            column=stage_column,
+            row=sheet.rows[stages.argmax()],
+        )
+    index = row_index(ids, stages, n_rows if limit is None else min(n_rows, limit + 1))
+
+    ignored = set(filter(None, map(sheet.find, sheet.settings.ignore)))
+    rest = [name for name in sheet.columns if name not in roles.values() and name not in ignored]
+    coordinates = [name for name in rest if fold(name).startswith(COORDINATE_PREFIX)]
+    state = {name: name for name in rest if name not in coordinates}
+    panel = Panel(cells, ids.distinct, [Stage(rows, state) for rows in index], limit or 0)
+    if roles["action"]:
+        actions = actions_of(cells, roles["action"])
+        for stage in panel.stages:
+            stage.action = actions.take(stage.index)
+        decided = int(stages[actions.known].max(initial=-1)) + 1
+        panel.n_decisions = limit or decided
+        if limit and decided > limit:
+            sheet.notes.append(f"Used the first {limit} of the table's {decided} decisions.")
+    if outcomes:
+        panel.patients = patients_of(cells, roles["patient_id"], ids)
+        _add_outcomes(panel, str(roles["reward"]), roles["propensity"], coordinates)
+    if ignored:
+        sheet.notes.append(f"Left out, as table.ignore asks: {listing(sorted(ignored))}.")
+    add_extraction_facts(panel, outcomes=outcomes)
+    return panel
+
+
+def _role(sheet: Sheet, role: str, *, needed: bool) -> str | None:
+    name = getattr(sheet.settings.columns, role)
+    if needed:
+        return sheet.require(name, f"Add it, or give its name as table.columns.{role}.")
+    if fold(name) in map(fold, sheet.settings.ignore) and role not in ("id", "stage"):
+        return None
+    return sheet.find(name)
+
+
+def _stage_numbers(cells: Cells, column: str, ids: Keys) -> Ints:
+    """From 0, without repeats or gaps."""
+    sheet = cells.sheet
+    written = cells.whole_numbers(column, _STAGE_CURE)
+    start = min(int(written.min()), 1)
+    if start == 0:
+        sheet.notes.append("The table counts stages from 0. Results count them from 1.")
+    refuse_repeats(sheet, ids, written, column, "id and stage")
+    order = np.lexsort((written, ids.codes))
+    due = np.empty_like(written)
+    due[order] = np.arange(len(order)) - np.searchsorted(ids.codes[order], ids.codes[order]) + start
+    late = written != due
+    if late.any():
+        place = order[late[order]][0]
+        raise sheet.error(
+            f"there is a gap in the stages: this trajectory has stage {written[place]} but no stage {due[place]} "
+            f"(gaps in {count(len(np.unique(ids.codes[late])), 'trajectory')} in all). Add the missing row. {_STAGE_CURE}",
+            column=column,
+            row=sheet.rows[place],
+        )
+    return written - start
+
+
+def _add_outcomes(panel: Panel, reward: str, propensity: str | None, coordinates: list[str]) -> None:
+    cells, sheet = panel.cells, panel.sheet
+    rewards = cells.numbers(reward, "Write each reward as a number, higher for better.")
+    propensities = cells.numbers(propensity) if propensity and not sheet.is_empty(propensity) else None
+    cure = f"A column named {quote(COORDINATE_PREFIX + '...')} places the action by a number. If this one does not, "
+    places = {
+        fold(name): cells.numbers(name, cure + "rename it or list it under table.ignore.") for name in coordinates
+    }
+    for stage in panel.stages:
+        stage.reward = rewards.take(stage.index)
+        stage.propensity = propensities.take(stage.index) if propensities else None
+        stage.coordinates = {name: places[name].take(stage.index) for name in sorted(places)}

@@ -1,0 +1,99 @@
+"""Telling a table's layout by its columns, and reading it."""
+
+from pipeline.cohort_settings import CohortSettings
+from pipeline.errors import InputError
+from pipeline.tables.forms import Source, open_sheet
+from pipeline.tables.names import listing, quote, suggestion
+from pipeline.tables.panel import Panel
+from pipeline.tables.plain import read_plain
+from pipeline.tables.schema import Schema
+from pipeline.tables.sepsis_layouts import LAYOUTS, read_sepsis, recognise
+from pipeline.tables.settings import ColumnNames, TableSettings
+from pipeline.tables.sheet import Sheet
+from pipeline.tables.trajectories import TrajectoryTable, complete_trajectories
+from pipeline.tables.wide import mapped_names, read_wide
+
+__all__ = ["read_trajectories"]
+
+
+def read_trajectories(
+    source: Source, *, table: TableSettings | None = None, cohort: CohortSettings | None = None
+) -> TrajectoryTable:
+    """Read a trajectory table of any layout from a file or a DataFrame, or raise `InputError`.
+
+    `cohort` applies to other pipelines' sepsis tables, whose bins have yet to be paired with actions and rewards.
+    """
+    return complete_trajectories(read_panel(source, table or TableSettings(), cohort or CohortSettings()))[0]
+
+
+def read_panel(
+    source: Source, table: TableSettings, cohort: CohortSettings, *, policy: Schema | None = None, outcomes: bool = True
+) -> Panel:
+    """`policy`: the schema of a saved policy that the table is for. `outcomes`: whether rewards are wanted."""
+    expected = [*dict(ColumnNames()).values(), *dict(table.columns).values()]
+    expected += [name for layout in LAYOUTS for name in (layout.id, layout.bin)]
+    sheet = open_sheet(source, table, expected + (mapped_names(table.wide) if table.wide else []))
+
+    if table.wide and not sheet.has(table.wide.stages[0].action) and sheet.has(table.columns.id, table.columns.stage):
+        sheet.notes.append("The table has a row for each stage, so table.wide does not apply.")
+        sheet.settings = table = table.model_copy(update={"wide": None})
+    if not table.wide and not sheet.has(table.columns.id, table.columns.stage) and sheet.has("id", "stage"):
+        if policy is not None:  # the names came with the policy, and this table has the usual ones
+            sheet.settings = table = table.model_copy(update={"columns": ColumnNames()})
+    plain = sheet.has(table.columns.id, table.columns.stage)
+    layout = None if plain or table.wide else recognise(sheet)
+    if not (plain or layout or table.wide):
+        raise _unknown_layout(sheet)
+    if not len(sheet):
+        raise sheet.error("the table has no rows below its header. Give one with data.")
+    if policy is None:
+        _check_named_columns(sheet, layout.prefix if layout else "")
+
+    if table.wide:
+        return read_wide(sheet, table.wide, outcomes=outcomes)
+    if layout:
+        return read_sepsis(sheet, layout, cohort, policy=policy, outcomes=outcomes)
+    panel = read_plain(sheet, policy=policy, outcomes=outcomes)
+    if policy is None:
+        _warn_of_unapplied(panel, cohort)
+    return panel
+
+
+def _unknown_layout(sheet: Sheet) -> InputError:
+    names = sheet.settings.columns
+    lacking = [name for name in (names.id, names.stage) if not sheet.has(name)]
+    # Without a header row the "names" are a patient's values, so only words are shown.
+    headed = all(any(character.isalpha() for character in name) for name in sheet.columns)
+    found = (
+        f"Its columns are {listing(list(sheet.columns))}."
+        if headed and sheet.columns
+        else "It seems to have no header."
+    )
+    return sheet.error(
+        f"there is no column {' or '.join(map(quote, lacking))}. {found} A trajectory table has id, stage, action and "
+        "reward. Give other names under table.columns, or map a table with one row per patient under table.wide."
+    )
+
+
+def _check_named_columns(sheet: Sheet, prefix: str) -> None:
+    """A misspelt name would let a column into the state that was meant to stay out."""
+    settings, usual = sheet.settings, ColumnNames()
+    named = {"table.ignore": settings.ignore, "table.categorical": settings.categorical}
+    if not settings.wide:
+        named["table.columns"] = tuple(name for role, name in settings.columns if name != getattr(usual, role))
+    for setting, names in named.items():
+        for name in names:
+            if not sheet.has(name) and not sheet.has(prefix + name):
+                raise sheet.error(
+                    f"{setting} names {quote(name)}, which is no column.{suggestion(name, sheet.columns)} Correct the setting."
+                )
+
+
+def _warn_of_unapplied(panel: Panel, cohort: CohortSettings) -> None:
+    usual = CohortSettings()
+    for name in ("alignment", "reward"):
+        if getattr(cohort, name) not in (getattr(usual, name), getattr(panel, name)):
+            panel.sheet.warnings.append(
+                f"The table already has its actions and rewards, so cohort.{name} = {getattr(cohort, name)} does not "
+                "apply. It takes effect when a cohort is extracted."
+            )

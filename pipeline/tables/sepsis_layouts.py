@@ -1,0 +1,185 @@
+"""Other pipelines' sepsis tables, which have a row for each ICU stay and 4-hour bin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pipeline import sepsis
+from pipeline.cohort_settings import CohortSettings
+from pipeline.tables.cells import Cells, Column, Keys
+from pipeline.tables.doses import Edges, read_actions
+from pipeline.tables.names import count, fold, listing, quote
+from pipeline.tables.panel import Panel, Stage, patients_of, refuse_repeats, row_index
+from pipeline.tables.schema import Schema
+from pipeline.tables.sheet import Sheet
+from polar_core.data import Floats, Ints
+
+_BIN_SECONDS = 4 * 3600
+_MAX_SOFA = 24
+
+
+@dataclass(frozen=True)
+class Layout:
+    title: str
+    id: str
+    bin: str
+    first_bin: int
+    prefix: str
+    """Before the name of each observation."""
+    unscaled: str
+    """Where the table in clinical units is found."""
+
+
+AI_CLINICIAN = Layout(
+    "the AI Clinician's table", "icustayid", "bloc", 1, "", "Give the table in clinical units, such as MIMICtable.csv."
+)
+MICROSOFT = Layout(
+    "a microsoft/mimic_sepsis table",
+    "traj",
+    "step",
+    0,
+    "o:",
+    "Give sepsis_final_data_RAW_withTimes.csv, which `sepsis_cohort.py --process_raw` writes.",
+)
+LAYOUTS = (AI_CLINICIAN, MICROSOFT)
+
+
+def recognise(sheet: Sheet) -> Layout | None:
+    for layout in LAYOUTS:
+        if sheet.has(layout.id, layout.bin) and any(fold(name).startswith(layout.prefix) for name in sheet.columns):
+            return layout
+    return None
+
+
+def read_sepsis(
+    sheet: Sheet, layout: Layout, cohort: CohortSettings, *, policy: Schema | None, outcomes: bool
+) -> Panel:
+    """The first bins of each stay, paired with doses and rewards as the cohort settings say."""
+    cells = Cells(sheet)
+    n_stages = sheet.settings.stages or (policy.n_stages if policy else sepsis.N_STAGES)
+    sheet.notes.append(
+        f"Recognised {layout.title}: {quote(layout.id)} is the trajectory and {quote(layout.bin)} the bin."
+    )
+    sofa = _sofa(cells, layout)
+    ids = cells.keys(str(sheet.find(layout.id)))
+    index = row_index(ids, _bins(cells, layout, ids), n_stages + 1)
+    index[~np.logical_and.accumulate(index >= 0)] = -1  # what follows a missing bin has no whole history
+
+    edges: Edges | None = policy.dose_edges if policy else None
+    edges = edges or (dict(sepsis.PUBLISHED_EDGES) if cohort.action_edges == "published" else None)
+    actions, edges = read_actions(cells, layout.prefix, edges)
+    state = _state_columns(sheet, layout)
+    lag = 1 if cohort.alignment == "causal" else 0
+    stages = [Stage(rows, state) for rows in index]
+    for number, stage in enumerate(stages[:-1]):
+        stage.action = actions.take(index[number + lag])
+    sheet.notes.append(
+        f"States are bins 1 to {n_stages + 1}, and actions the doses of bins {1 + lag} to {n_stages + lag} "
+        f"(alignment {cohort.alignment})."
+    )
+    panel = Panel(cells, ids.distinct, stages, n_stages, sepsis=True, dose_edges=edges, alignment=cohort.alignment)
+    panel.shortfall = f"lack one of the first {n_stages + 1} bins"
+    panel.first_rows = sheet.rows[np.unique(ids.codes, return_index=True)[1]]
+    if outcomes:
+        panel.patients = patients_of(cells, sheet.find("subject_id") or sheet.find("patient_id"), ids)
+        _add_rewards(panel, layout, sofa, cohort.reward)
+    elif lost := int((index[0] < 0).sum()):
+        sheet.warnings.append(f"Left out {count(lost, 'stay')} without a first bin.")
+    return panel
+
+
+def _sofa(cells: Cells, layout: Layout) -> Column:
+    sofa = cells.numbers(cells.sheet.require(layout.prefix + "SOFA", "The reward is made from it."))
+    known = sofa.values[sofa.known]
+    scaled = len(known) and (known.min() < 0 or (known.max() <= 1 and (known != np.round(known)).any()))
+    wrong = sofa.known & ((sofa.values < 0) | (sofa.values > _MAX_SOFA))
+    if scaled and (known != np.round(known)).mean() > 0.5:
+        raise cells.sheet.error(
+            "the table is standardised, and does not say by what, so neither the SOFA reward nor clinical units can "
+            f"be recovered. {layout.unscaled}",
+            column=sofa.name,
+        )
+    if wrong.any():
+        problem = f"{sofa.values[wrong][0]:g} is no SOFA score, which runs from 0 to {_MAX_SOFA}. Correct it."
+        raise cells.sheet.error(problem, column=sofa.name, row=sofa.first_row(wrong))
+    return sofa
+
+
+def _bins(cells: Cells, layout: Layout, ids: Keys) -> Ints:
+    """Each row's bin, from 0; -1 for a row that belongs to no trajectory."""
+    sheet, column = cells.sheet, str(cells.sheet.find(layout.bin))
+    bins = cells.whole_numbers(column, f"Number each stay's 4-hour bins from {layout.first_bin}.")
+    refuse_repeats(sheet, ids, bins, column, f"{layout.id} and {layout.bin}")
+    if bins.min() < layout.first_bin:
+        sheet.notes.append("The table counts bins from 0.")
+    bins = bins - min(layout.first_bin, bins.min())
+    if layout is not MICROSOFT:
+        return bins
+
+    # There, `step` counts rows rather than bins, and a stay without a first bin continues the stay before it.
+    order = np.lexsort((bins, ids.codes))
+    first = order[np.searchsorted(ids.codes[order], ids.codes)]
+    own = np.ones(len(bins), dtype=bool)
+    if stay := sheet.find("m:icustayid"):
+        stays = cells.keys(stay).codes
+        own = stays == stays[first]
+        if not own.all():
+            sheet.notes.append(f"Left out {count((~own).sum(), 'row')} filed under the 'traj' of another stay.")
+    if clock := sheet.find("m:charttime"):
+        times = cells.numbers_or_unknown(clock)
+        elapsed = (times - times[first]) / _BIN_SECONDS + bins[first]
+        whole = np.round(elapsed)
+        rising = np.diff(whole[order]) > 0
+        same_stay = (np.diff(ids.codes[order]) == 0) & own[order][1:] & own[order][:-1]
+        if (np.abs(elapsed - whole)[own] < 0.01).all() and rising[same_stay].all():
+            if (whole != bins)[own].any():
+                sheet.notes.append(f"Took the bins from {quote(clock)}, since 'step' hides those that are missing.")
+            bins = np.where(own, whole, -1).astype(np.int64)
+    return np.where(own, bins, -1)
+
+
+def _state_columns(sheet: Sheet, layout: Layout) -> dict[str, str]:
+    """Only the study's features: whatever else the table has may be an outcome or a treatment."""
+    ignored = set(map(fold, sheet.settings.ignore))
+    wanted = [name for name in sepsis.FEATURES if not ignored & {fold(name), fold(layout.prefix + name)}]
+    state = {name: column for name in wanted if (column := sheet.find(layout.prefix + name))}
+    others = [
+        name for name in sheet.columns if name not in state.values() and fold(name) not in (layout.id, layout.bin)
+    ]
+    sheet.notes.append(
+        f"The state is {len(state)} of the {len(sepsis.FEATURES)} features. Kept out of it: {listing(others, 30)}."
+    )
+    if absent := [name for name in wanted if name not in state]:
+        sheet.warnings.append(f"The table lacks the features {listing(absent)}.")
+    return state
+
+
+def _add_rewards(panel: Panel, layout: Layout, sofa: Column, chosen: str) -> None:
+    sheet, index = panel.sheet, [stage.index for stage in panel.stages]
+    scores = {"next_sofa": (sofa, index[1:]), "current_sofa": (sofa, index[:-1])}
+    needs = layout.prefix + "MeanBP", layout.prefix + "max_dose_vaso"
+    if sheet.has(*needs):
+        pressure, dose = (panel.cells.numbers(str(sheet.find(name))).values for name in needs)
+        without = sofa.values - _circulation(pressure, dose) + _circulation(pressure, np.zeros_like(dose))
+        scores["next_sofa_no_pressor"] = Column(sofa.name, without, sofa.rows), index[1:]
+    elif chosen == "next_sofa_no_pressor":
+        raise sheet.error(f"the reward {chosen} needs the columns {listing(needs)}. Add them, or choose next_sofa.")
+
+    for name, (score, rows) in scores.items():
+        rewards = [Column(score.name, 0.0 - score.values, score.rows).take(row) for row in rows]
+        if name != chosen:
+            panel.extra_rewards[name] = np.column_stack([reward.values for reward in rewards])
+            continue
+        for stage, reward, following in zip(panel.stages, rewards, index[1:], strict=False):
+            stage.reward = Column(reward.name, np.where(following < 0, np.nan, reward.values), reward.rows)
+    panel.reward = chosen
+    own = sheet.find("r:reward") or sheet.find("reward")
+    sheet.notes.append(
+        f"The reward is {chosen}."
+        + (f" The table's own {quote(own)}, which stands for survival, is not used." if own else "")
+    )
+
+
+def _circulation(pressure: Floats, dose: Floats) -> Floats:
+    """The circulation's part of SOFA, as those pipelines score it."""
+    return np.select([dose > 0.1, dose > 0, pressure < 65, pressure < 70], [4.0, 3.0, 2.0, 1.0], 0.0)

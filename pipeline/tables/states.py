@@ -1,0 +1,124 @@
+"""State columns as arrays: learning which variables each stage has, and encoding them."""
+
+import numpy as np
+
+from pipeline import sepsis
+from pipeline.tables.cells import Column
+from pipeline.tables.names import count, listing, match, natural_order, quote, suggestion
+from pipeline.tables.panel import Panel, Stage
+from pipeline.tables.schema import Variable
+from pipeline.tables.settings import MAX_CATEGORIES, MAX_FEATURES, MAX_STATE_VALUES
+from polar_core.data import Bools, Floats, Ints
+
+_DAYS_PER_YEAR = 365.25
+_SEPSIS_NAMES = {name.casefold(): name for name in sepsis.FEATURES}
+
+
+def places_in(column: Column, labels: tuple[int | str, ...]) -> Ints:
+    """Each cell's place among other labels, in any letter case: -1 if it is empty, -2 if it is none of them."""
+    place = {str(label): number for number, label in enumerate(labels)}
+    places = [place.get(label if label in place else match(label, place) or "", -2) for label in column.labels or ()]
+    return np.array([*places, -1])[np.nan_to_num(column.values, nan=-1).astype(int)]
+
+
+class States:
+    """The state of a panel. Each column is parsed once, and only if it is used."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel
+        self._columns: dict[tuple[str, str], Column] = {}
+
+    def learn(self, stages: list[Stage], keep: Ints) -> list[tuple[Variable, ...]]:
+        """The variables observed at each stage, in an order that does not depend on the file's."""
+        sheet = self.panel.sheet
+        self._check_width(len({name for stage in stages for name in stage.state}) / len(stages), "columns")
+        learned = []
+        for stage in stages:
+            variables = []
+            for name, source in stage.state.items():
+                column = self._column(source, "state").take(stage.index[keep])
+                if column.known.any():
+                    name = _SEPSIS_NAMES.get(name.casefold(), name) if self.panel.sepsis else name
+                    variables.append(Variable(name=name, categories=column.seen() if column.labels else None))
+            learned.append(tuple(sorted(variables, key=self._order)))
+
+        widths = [sum(len(variable.features) for variable in variables) for variables in learned]
+        self._check_width(max(widths), "features, counting each category,")
+        if sum(widths) * len(keep) > MAX_STATE_VALUES:
+            raise sheet.error(
+                f"{len(keep):,} trajectories of {sum(widths):,} features pass the limit of {MAX_STATE_VALUES:,} values. "
+                "List columns with many categories under table.ignore."
+            )
+        used = {variable.name.casefold() for variables in learned for variable in variables}
+        if empty := sorted({name for stage in stages for name in stage.state if name.casefold() not in used}):
+            sheet.notes.append(f"Left out, being empty: {listing(empty)}.")
+        if categorical := sorted({v.name for variables in learned for v in variables if v.categories}):
+            sheet.notes.append(f"Read as categories: {listing(categorical)}.")
+        return learned
+
+    def encode(self, stage: Stage, variables: tuple[Variable, ...], keep: Ints, *, own: bool) -> Floats:
+        """`own`: the variables were learned from this table, rather than from a policy's."""
+        return self.encode_noting_novelty(stage, variables, keep, own=own)[0]
+
+    def encode_noting_novelty(
+        self, stage: Stage, variables: tuple[Variable, ...], keep: Ints, *, own: bool = False
+    ) -> tuple[Floats, dict[str, Bools]]:
+        """Also gives, by variable, the rows with a category that it lacks. Those count as unknown."""
+        blocks, novel = [np.empty((len(keep), 0))], {}
+        for variable, source in zip(variables, self._sources(stage, variables), strict=True):
+            kind = "state" if own else "numbers" if variable.categories is None else "labels"
+            column = self._column(source, kind).take(stage.index[keep])
+            if variable.categories is None:
+                blocks.append(column.values[:, None])
+                continue
+            places = places_in(column, variable.categories)[:, None]
+            blocks.append(np.where(places < 0, np.nan, places == np.arange(len(variable.categories))))
+            if (places == -2).any():
+                novel[variable.name] = places[:, 0] == -2
+        return np.hstack(blocks), novel
+
+    def _sources(self, stage: Stage, variables: tuple[Variable, ...]) -> list[str]:
+        names = [v.name if v.name in stage.state else match(v.name, stage.state) for v in variables]
+        if lacking := [variable.name for variable, name in zip(variables, names, strict=True) if name is None]:
+            spare = [name for name in stage.state if name not in names]
+            raise self.panel.sheet.error(
+                f"the policy needs the {'column' if len(lacking) == 1 else 'columns'} {listing(lacking)}, which the "
+                f"table lacks.{suggestion(lacking[0], spare)} Add what is missing, with empty cells where it is unknown."
+            )
+        return [stage.state[name] for name in names if name]
+
+    def _column(self, source: str, kind: str) -> Column:
+        if (source, kind) not in self._columns:
+            cells = self.panel.cells
+            if kind == "labels":
+                column = cells.labels(source, 10 * MAX_CATEGORIES, "The policy takes this column for a few categories.")
+            elif kind == "numbers":
+                cure = (
+                    "The policy takes this column for numbers. If the text means unknown, list it under table.missing."
+                )
+                column = cells.numbers(source, cure)
+            else:
+                column = cells.state(source)
+            self._columns[source, kind] = self._in_years(column)
+        return self._columns[source, kind]
+
+    def _in_years(self, column: Column) -> Column:
+        """The AI Clinician's code and its ports give age in days."""
+        if not self.panel.sepsis or column.name.casefold() not in ("age", "o:age") or not column.known.any():
+            return column
+        if column.labels or np.median(column.values[column.known]) < 1000:
+            return column
+        self.panel.sheet.notes.append(f"Turned {quote(column.name)} from days into years.")
+        return Column(column.name, column.values / _DAYS_PER_YEAR, column.rows)
+
+    def _order(self, variable: Variable) -> tuple[object, ...]:
+        if self.panel.sepsis and variable.name in sepsis.UNITS:
+            return 0, sepsis.FEATURES.index(variable.name)
+        return 1, natural_order(variable.name)
+
+    def _check_width(self, width: float, what: str) -> None:
+        if width > MAX_FEATURES:
+            raise self.panel.sheet.error(
+                f"a stage has {int(width):,} {what} and the limit is {count(MAX_FEATURES, 'feature')}. "
+                "Keep those that bear on the decision, or list the others under table.ignore."
+            )
