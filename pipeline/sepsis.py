@@ -16,6 +16,7 @@ __all__ = [
     "action_labels",
     "dose_levels",
     "dose_ranges",
+    "round_doses",
 ]
 
 # In the order of the POLAR authors' code, which sorts capitals first.
@@ -79,9 +80,15 @@ DOSE_UNITS: Mapping[str, str] = {"iv": "mL/4 h", "vp": "mcg/kg/min"}
 PUBLISHED_EDGES: Mapping[str, tuple[float, float, float]] = {"iv": (50.0, 180.0, 530.0), "vp": (0.08, 0.22, 0.45)}
 
 
+def round_doses(doses: np.ndarray) -> np.ndarray:
+    """Round to 3 decimals with halves going up, as the extraction does."""
+    thousandths = np.round(np.asarray(doses, dtype=np.float64) * 1000, 6)
+    return np.floor(thousandths + 0.5) / 1000
+
+
 def dose_levels(doses: np.ndarray, edges: Sequence[float]) -> np.ndarray:
     """Level 0 for no dose, else 1 plus the number of edges that the dose, rounded to 3 decimals, reaches."""
-    rounded = np.round(np.asarray(doses, dtype=np.float64), 3)
+    rounded = round_doses(doses)
     return np.where(rounded > 0, 1 + np.searchsorted(np.asarray(edges), rounded, side="right"), 0)
 
 

@@ -1,0 +1,117 @@
+"""The `cohort/` folder: writing it whole, and recognising one that is complete and current."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipeline.errors import InputError
+from pipeline.files import atomic_folder
+from pipeline.mimic.database import Database
+from pipeline.mimic.digests import checksum, digest
+from pipeline.sepsis import FEATURES
+
+FORMAT_VERSION = 1
+RECORD = "cohort.json"
+_METADATA_KEY = b"polar_sepsis"
+_ROW_GROUP_ROWS = 1 << 16
+_LEFT_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+_STATE = ", ".join(f'"{feature}"' for feature in FEATURES)
+_QUERIES = {
+    "attrition.parquet": "FROM attrition ORDER BY step",
+    "stays.parquet": "FROM stays ORDER BY id",
+    "bins.parquet": f"SELECT id, bin, {_STATE}, * EXCLUDE (id, bin, {_STATE}) FROM bins ORDER BY id, bin",
+    "rewards.parquet": "FROM rewards ORDER BY id, stage",
+    "trajectories.parquet": (
+        f"SELECT id, patient_id, stage, action, action_iv, action_vp, reward, {_STATE} "
+        "FROM trajectories ORDER BY id, stage"
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Extraction:
+    """What an extraction found. All of it is aggregate."""
+
+    attrition: pd.DataFrame
+    """step, label, stays."""
+    comparison: pd.DataFrame
+    """figure, ours, published, source: text to print beside the attrition."""
+    warnings: list[str]
+    key: str
+    """Changes with the inputs, the settings and the code."""
+    fingerprints: dict[str, str]
+    reused: bool
+    """Whether the folder already held this cohort."""
+
+    @property
+    def n_stays(self) -> int:
+        return int(self.attrition["stays"].iloc[-1])
+
+
+def write_cohort(database: Database, out: Path, record: dict[str, Any], *, private: bool) -> None:
+    record = {"format_version": FORMAT_VERSION, **record, "private": private}
+    metadata = json.dumps({name: record[name] for name in ("format_version", "dose_edges", "settings")})
+    with atomic_folder(out, private=private) as partial:
+        for name, query in _QUERIES.items():
+            _write_parquet(database.sql(query).to_arrow_reader(_ROW_GROUP_ROWS), partial / name, metadata)
+        record["crc32"] = {name: checksum(partial / name) for name in _QUERIES}
+        (partial / RECORD).write_text(json.dumps(record | {"digest": digest(record)}, indent=2), encoding="utf-8")
+
+
+def _write_parquet(batches: pa.RecordBatchReader, path: Path, metadata: str) -> None:
+    fields = [field.with_type(pa.string()) if pa.types.is_dictionary(field.type) else field for field in batches.schema]
+    schema = pa.schema(fields, {_METADATA_KEY: metadata})
+    with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
+        for batch in batches:
+            writer.write_batch(batch.cast(schema))
+
+
+def holds_cohort(out: Path, key: str, *, private: bool) -> bool:
+    """Whether `out` has this very cohort, undamaged."""
+    try:
+        record = json.loads((out / RECORD).read_bytes())
+        return (
+            record.pop("digest") == digest(record)
+            and (record["key"], record["private"]) == (key, private)
+            and all(record["crc32"][name] == checksum(out / name) for name in _QUERIES)
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return False
+
+
+def read_extraction(out: Path, *, reused: bool) -> Extraction:
+    record = json.loads((out / RECORD).read_bytes())
+    with (out / "attrition.parquet").open("rb") as file:
+        attrition = pq.ParquetFile(file).read(use_threads=False).to_pandas()
+    comparison = pd.DataFrame(record["comparison"])
+    return Extraction(attrition, comparison, record["warnings"], record["key"], record["fingerprints"], reused)
+
+
+def refuse_foreign_files(out: Path) -> None:
+    """Replacing the folder would delete whatever else is in it."""
+    if not out.exists():
+        return
+    if not out.is_dir():
+        raise InputError(f"{out} is a file, where the cohort's folder belongs. Move it, or choose another --out.")
+    names = {path.name for path in out.iterdir()} - _LEFT_BY_FILE_BROWSERS
+    # One file with our mark vouches for the damaged ones beside it.
+    ours = {RECORD, *_QUERIES} if any(_has_our_mark(out / name) for name in _QUERIES) else set()
+    if foreign := sorted(names - ours):
+        raise InputError(
+            f"{out} holds {foreign[0]}, which the extraction did not write and would delete. "
+            "Move it away, or choose another --out."
+        )
+
+
+def _has_our_mark(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return _METADATA_KEY in (pq.read_schema(file).metadata or {})
+    except (OSError, pa.ArrowException):
+        return False

@@ -1,0 +1,92 @@
+"""Giving a source column its declared type, or finding the first value that does not fit."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+TYPES = {
+    "key": pa.int32(),
+    "integer": pa.int32(),
+    "number": pa.float64(),
+    "time": pa.timestamp("us"),
+    "text": pa.string(),
+    "code": pa.string(),
+}
+# Empty is MIMIC's own; R and database exports write the others. `None` is a real oxygen device.
+MISSING = ["", "NA", "NULL", "\\N"]
+
+_EXPECTED = {
+    "key": "a whole number",
+    "integer": "a whole number",
+    "number": "a finite number with a decimal point",
+    "time": "a time written as YYYY-MM-DD HH:MM:SS",
+    "text": "text",
+    "code": "text, which keeps the leading zeros of a code",
+}
+
+
+class BadRowError(Exception):
+    """A fault in the row with this index within its block. The text never quotes a value."""
+
+    def __init__(self, index: int, problem: str) -> None:
+        super().__init__(problem)
+        self.index, self.problem = index, problem
+
+
+def typed(table: pa.Table, kinds: dict[str, str]) -> pa.Table:
+    """The columns named in `kinds`, each in the type of its kind."""
+    return pa.table({name: _typed_column(table[name], name, kind) for name, kind in kinds.items()})
+
+
+def _typed_column(column: pa.ChunkedArray, name: str, kind: str) -> pa.ChunkedArray:
+    try:
+        return _convert(column, kind)
+    except (ValueError, pa.ArrowNotImplementedError):
+        good, bad = 0, len(column)
+    while bad - good > 1:  # the first `good` values convert, and the first `bad` do not
+        middle = (good + bad) // 2
+        try:
+            _convert(column[good:middle], kind)
+            good = middle
+        except (ValueError, pa.ArrowNotImplementedError):
+            bad = middle
+    raise BadRowError(good, f"column {name} does not hold {_EXPECTED[kind]}")
+
+
+def _convert(column: pa.ChunkedArray, kind: str) -> pa.ChunkedArray:
+    target = TYPES[kind]
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if pa.types.is_binary(column.type):
+        column = _decoded(column)
+    if _is_text(column.type) and target != pa.string():
+        column = _parsed(column, kind)
+    if pa.types.is_floating(column.type):
+        if pc.any(pc.is_inf(column)).as_py():
+            raise ValueError("infinite")
+        if pc.any(is_nan := pc.is_nan(column)).as_py():
+            column = pc.if_else(is_nan, None, column)
+    if column.null_count == len(column):  # a program that guessed types had nothing to go by
+        return pa.chunked_array([pa.nulls(len(column), target)])
+    if (kind == "time") != pa.types.is_temporal(column.type) or (kind == "code" and not _is_text(column.type)):
+        raise ValueError("a cast would succeed and change the meaning")
+    return column.cast(target)
+
+
+def _is_text(data_type: pa.DataType) -> bool:
+    return data_type in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def _decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowInvalid:  # some code page; only ASCII text is ever compared, so which one does not matter
+        values = [None if value is None else value.decode(errors="replace") for value in column.to_pylist()]
+        return pa.chunked_array([values], pa.string())
+
+
+def _parsed(column: pa.ChunkedArray, kind: str) -> pa.ChunkedArray:
+    column = pc.utf8_trim_whitespace(column.cast(pa.string()))
+    column = pc.if_else(pc.is_in(column, pa.array(MISSING)), None, column)
+    if kind == "time":
+        return pc.replace_substring_regex(column, r"(Z|\+00:00)$", "").cast(TYPES[kind])
+    return column.cast(pa.float64())  # pandas writes the id 7 as 7.0 when its column has gaps

@@ -1,0 +1,128 @@
+"""A private, in-memory DuckDB database that runs the files of `sql/`."""
+
+import glob
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import duckdb
+
+from pipeline.cohort_settings import CohortSettings
+from pipeline.errors import InputError
+from pipeline.mimic.definitions import build_order, data_tables
+
+Database = duckdb.DuckDBPyConnection
+
+_DEFAULT_MEMORY_BYTES = 2 * 10**9  # leaves room within 4 GB for Python and for what DuckDB does not count
+_MOST_DEFAULT_THREADS = 8  # one thread unpacks the text, and cannot keep more than these busy
+_MEMORY_PER_THREAD = 250 * 10**6
+_WANTED_ITEMS = "wanted_items"
+
+
+@contextmanager
+def open_database(spill: Path, *, threads: int | None, memory_limit: str | None) -> Iterator[Database]:
+    """A database that stays within its memory by spilling to the folder `spill`, and never uses the network."""
+    config: dict = {
+        "autoinstall_known_extensions": False,
+        "autoload_known_extensions": False,
+        "preserve_insertion_order": False,
+        "temp_directory": str(spill),
+    }
+    with duckdb.connect(config=config) as database:
+        database.execute("SET enable_progress_bar = false")
+        database.execute("SET pivot_filter_threshold = 1000")  # above it a pivot builds lists, which cannot spill
+        _limit_resources(database, threads, memory_limit)
+        try:
+            yield database
+        except duckdb.Error as error:
+            raise _without_rows(error, spill) from None
+
+
+def setting(database: Database, name: str) -> str:
+    return str(database.execute("SELECT current_setting(?)", [name]).fetchall()[0][0])
+
+
+def _memory_bytes(database: Database) -> int:
+    number, unit = setting(database, "memory_limit").split()
+    return int(float(number) * 1024 ** "BKMGTP".index(unit[0].upper()))
+
+
+def _limit_resources(database: Database, threads: int | None, memory_limit: str | None) -> None:
+    """DuckDB's own defaults respect a container's limits, so ours start from them."""
+    if threads is not None and threads < 1:
+        raise InputError(f"The number of threads is {threads}. Give 1 or more.")
+    default = f"{min(_DEFAULT_MEMORY_BYTES, _memory_bytes(database) // 2)}B"
+    try:
+        database.execute("SET memory_limit = ?", [memory_limit or default])
+        affordable = max(1, _memory_bytes(database) // _MEMORY_PER_THREAD)
+    except (duckdb.Error, ValueError):
+        raise InputError(f"DuckDB's memory limit {memory_limit!r} is not a size. Give one such as '2GB'.") from None
+    wanted = threads or min(_MOST_DEFAULT_THREADS, int(setting(database, "threads")))
+    database.execute("SET threads = ?", [min(wanted, affordable)])
+
+
+def _without_rows(error: duckdb.Error, spill: Path) -> BaseException:
+    """DuckDB's messages can quote patient rows, so only the kind of failure is passed on."""
+    if isinstance(error, duckdb.InterruptException):
+        return KeyboardInterrupt()
+    if re.search(r"No space left|quota exceeded|File too large|max_temp_directory_size", str(error)):
+        return disk_full(spill.parent)
+    if isinstance(error, duckdb.OutOfMemoryException):
+        return InputError("The extraction ran out of memory. Raise DuckDB's memory limit, or use fewer workers.")
+    if isinstance(error, duckdb.IOException):
+        return InputError(f"The extraction could not use its files in {spill.parent}. Check that disk and run again.")
+    return RuntimeError(
+        f"The cohort's SQL failed with {type(error).__name__} ({'; '.join(getattr(error, '__notes__', ['reading']))}). "
+        "DuckDB's own message is left out, because it can quote patient rows. Please report this."
+    )
+
+
+def disk_full(folder: Path) -> InputError:
+    return InputError(
+        f"The disk that holds {folder} is full. Free some space and run the same command: finished work is kept."
+    )
+
+
+def load_definitions(database: Database, settings: CohortSettings) -> None:
+    """Load the data tables, rules and settings, and run the SQL that needs no source table."""
+    for name, table in data_tables().items():
+        database.register("incoming", table)
+        database.execute(f"CREATE TABLE {name} AS FROM incoming")
+    database.unregister("incoming")
+    rules = dict(database.execute("SELECT rule, value FROM rules").fetchall())
+    for name, value in (rules | settings.model_dump()).items():
+        database.execute(f"SET VARIABLE {name} = ?", [value])
+    for path in _split_build_order()[0]:
+        _run(database, path)
+
+
+def wanted_items(database: Database, table: str) -> list[int]:
+    rows = database.execute(f"SELECT itemid FROM {_WANTED_ITEMS} WHERE source_table = ? ORDER BY 1", [table])
+    return [itemid for (itemid,) in rows.fetchall()]
+
+
+def attach_source(database: Database, table: str, path: Path) -> None:
+    pattern = glob.escape(str(path)).replace("'", "''")  # a view takes no parameters
+    database.execute(f"CREATE VIEW {table} AS FROM read_parquet('{pattern}', hive_partitioning = false)")
+
+
+def build_cohort(database: Database, progress: Callable[[float], None]) -> None:
+    paths = _split_build_order()[1]
+    for done, path in enumerate(paths):
+        progress(done / len(paths))
+        _run(database, path)
+
+
+def _split_build_order() -> tuple[list[Path], list[Path]]:
+    paths = build_order()
+    n_before = [path.stem for path in paths].index(_WANTED_ITEMS) + 1
+    return paths[:n_before], paths[n_before:]
+
+
+def _run(database: Database, path: Path) -> None:
+    try:
+        database.execute(path.read_text(encoding="utf-8"))
+    except duckdb.Error as error:
+        error.add_note(f"in {path.parent.name}/{path.name}")
+        raise

@@ -1,0 +1,129 @@
+"""The extraction from end to end: check the tables, read each once, run the SQL, write the cohort."""
+
+import errno
+import glob
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from pipeline import sepsis
+from pipeline.cohort_settings import CohortSettings
+from pipeline.errors import InputError
+from pipeline.files import PARTIAL_PREFIX
+from pipeline.mimic import database as db
+from pipeline.mimic.cache import filtered_table
+from pipeline.mimic.cohort_folder import Extraction, holds_cohort, read_extraction, refuse_foreign_files, write_cohort
+from pipeline.mimic.definitions import build_order, data_files
+from pipeline.mimic.digests import code_digest, digest
+from pipeline.mimic.findings import findings, refuse_empty_cohort
+from pipeline.mimic.sources import find_sources, fingerprints_of
+
+# Rough shares of the time on the full database, for the progress bar.
+_READING_SHARE, _BUILDING_SHARE = 0.75, 0.22
+
+
+def extract(
+    folder: Path,
+    out: Path,
+    settings: CohortSettings,
+    *,
+    cache: Path,
+    threads: int | None = None,
+    memory_limit: str | None = None,
+    private: bool = True,
+    progress: Callable[[str, float], None] | None = None,
+) -> Extraction:
+    """Build the sepsis cohort from the MIMIC-III tables in `folder`, and replace the folder `out` with it.
+
+    Returns at once if `out` already holds the cohort of these inputs, settings and code. `cache` keeps the filtered
+    source tables, which no setting affects. `progress` gets the current step's name and the share of all work done.
+    Raises InputError for bad tables, an empty cohort or a full disk, and leaves `out` as it was.
+    """
+    out, cache = Path(out).resolve(), Path(cache).resolve()
+    report = progress or (lambda step, share: None)
+    sources = find_sources(folder)
+    fingerprints = fingerprints_of(sources)
+    key = digest(fingerprints, settings.model_dump(), _code_digest())
+    if holds_cohort(out, key, private=private):
+        report("Reusing the cohort", 1.0)
+        return read_extraction(out, reused=True)
+    with _writing(out):
+        refuse_foreign_files(out)
+
+    with (
+        _writing(cache),
+        _workspace(cache, out, private=private) as spill,
+        db.open_database(spill, threads=threads, memory_limit=memory_limit) as database,
+    ):
+
+        def advance(step: str, start: float, length: float, share: float) -> None:
+            report(step, start + length * share)
+
+        db.load_definitions(database, settings)
+        sizes = [source.path.stat().st_size for source in sources]
+        per_byte = _READING_SHARE / sum(sizes)
+        for index, source in enumerate(sources):
+            name = source.table.upper()
+            reading = partial(advance, f"Reading {name}", per_byte * sum(sizes[:index]), per_byte * sizes[index])
+            reading(0.0)
+            path = filtered_table(
+                source,
+                fingerprints[name],
+                db.wanted_items(database, source.table),
+                cache,
+                threads=int(db.setting(database, "threads")),
+                private=private,
+                progress=reading,
+            )
+            db.attach_source(database, source.table, path)
+
+        db.build_cohort(database, partial(advance, "Building the cohort", _READING_SHARE, _BUILDING_SHARE))
+        refuse_empty_cohort(database, folder, settings)
+        report("Writing the cohort", _READING_SHARE + _BUILDING_SHARE)
+        record = {"key": key, "settings": settings.model_dump(), "fingerprints": fingerprints}
+        with _writing(out):
+            write_cohort(database, out, record | findings(database, settings), private=private)
+    report("Writing the cohort", 1.0)
+    return read_extraction(out, reused=False)
+
+
+def _code_digest() -> str:
+    python = [*Path(__file__).parent.glob("[a-z]*.py"), Path(sepsis.__file__)]
+    return code_digest([*python, *build_order(), *data_files()])
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise db.disk_full(folder) from None
+        if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST):
+            raise InputError(f"{folder} cannot be written ({error.strerror}). Choose another --out.") from None
+        raise
+
+
+@contextmanager
+def _workspace(cache: Path, out: Path, *, private: bool) -> Iterator[Path]:
+    """Lock the cache, clear what a killed extraction left, and yield a private folder for DuckDB to spill to."""
+    cache.mkdir(mode=0o700 if private else 0o777, parents=True, exist_ok=True)
+    try:
+        lock = FileLock(cache / ".extraction.lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"Another extraction is using {cache}. Wait for it, or choose another --out.") from None
+    with lock:
+        for leftover in cache.glob(f"{PARTIAL_PREFIX}*-filtered_*"):
+            leftover.unlink()
+        spill = cache / f"{PARTIAL_PREFIX}spill"
+        for leftover in (spill, *out.parent.glob(f"{PARTIAL_PREFIX}*-{glob.escape(out.name)}")):
+            shutil.rmtree(leftover, ignore_errors=True)
+        spill.mkdir(mode=0o700)
+        try:
+            yield spill
+        finally:
+            shutil.rmtree(spill, ignore_errors=True)

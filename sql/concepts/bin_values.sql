@@ -1,0 +1,33 @@
+-- One row per stay, bin and state variable that has a value, with its source.
+-- A gap takes the previous bin's value as stale. Nothing comes from a later bin or another stay.
+CREATE TABLE bin_values AS
+WITH known AS (
+    SELECT icustay_id, bin, variable, value, source FROM observed_values
+    UNION ALL
+    SELECT icustay_id, bin, variable, value, CAST('derived' AS VALUE_SOURCE) AS source FROM derived_pressures
+    UNION ALL
+    SELECT icustay_id, bin, variable, value, CAST('derived' AS VALUE_SOURCE) AS source FROM derived_fio2
+),
+
+spans AS (
+    SELECT
+        known.*,
+        COALESCE(
+            LEAD(known.bin) OVER (PARTITION BY known.icustay_id, known.variable ORDER BY known.bin) - 1,
+            candidates.n_bins
+        ) AS last_bin
+    FROM known
+    INNER JOIN candidates ON known.icustay_id = candidates.icustay_id
+),
+
+covered AS (
+    SELECT *, CAST(UNNEST(GENERATE_SERIES(bin, last_bin)) AS INTEGER) AS covered_bin FROM spans
+)
+
+SELECT
+    icustay_id,
+    covered_bin AS bin,
+    CAST(variable AS STATE_VARIABLE) AS variable,
+    value,
+    IF(covered_bin = bin, source, CAST('stale' AS VALUE_SOURCE)) AS source
+FROM covered;

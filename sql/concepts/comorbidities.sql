@@ -1,0 +1,23 @@
+-- One row per admission with a comorbidity: how many of Elixhauser's 30 groups it has (coding of Quan et al. 2005).
+-- The principal diagnosis is left out. Codes are assigned at discharge, so this carries a little hindsight.
+CREATE TABLE comorbidities AS
+WITH diagnoses AS (
+    SELECT hadm_id, TIDY(icd9_code) AS code
+    FROM diagnoses_icd
+    WHERE seq_num IS DISTINCT FROM 1
+),
+
+code_groups AS (
+    SELECT codes.code, prefixes.comorbidity, prefixes.superseded_by
+    FROM (SELECT DISTINCT code FROM diagnoses) AS codes
+    INNER JOIN comorbidity_codes AS prefixes
+        ON
+            LENGTH(codes.code) >= LENGTH(prefixes.first_prefix)
+            AND LEFT(codes.code, LENGTH(prefixes.first_prefix)) BETWEEN prefixes.first_prefix AND prefixes.last_prefix
+)
+
+-- A milder form counts under the name of its severe form, so an admission with both has one group.
+SELECT diagnoses.hadm_id, COUNT(DISTINCT COALESCE(code_groups.superseded_by, code_groups.comorbidity)) AS elixhauser
+FROM diagnoses
+INNER JOIN code_groups ON diagnoses.code = code_groups.code
+GROUP BY diagnoses.hadm_id;

@@ -1,0 +1,20 @@
+-- One row per cohort stay and stage: the state, then the action and the reward that followed it.
+-- The closing row has a state alone. Of the columns of `bins`, the file keeps the 43 features.
+CREATE VIEW trajectories AS
+SELECT
+    stays.patient_id,
+    bins.bin AS stage,
+    actions.action,
+    actions.action_iv,
+    actions.action_vp,
+    CASE GETVARIABLE('reward')
+        WHEN 'next_sofa' THEN rewards.next_sofa
+        WHEN 'next_sofa_no_pressor' THEN rewards.next_sofa_no_pressor
+        WHEN 'current_sofa' THEN rewards.current_sofa
+    END AS reward,
+    bins.*
+FROM bins
+INNER JOIN stays ON bins.id = stays.id
+LEFT JOIN actions ON bins.id = actions.id AND bins.bin = actions.stage
+LEFT JOIN rewards ON bins.id = rewards.id AND bins.bin = rewards.stage
+WHERE bins.bin <= GETVARIABLE('state_bins');

@@ -1,0 +1,48 @@
+-- One row per admission and day on which an antibiotic order starts.
+-- `gsn` is the AI Clinician's code list (Komorowski et al. 2018); `names` matches the drug's name.
+CREATE TABLE antibiotics AS
+WITH code_parts AS (
+    SELECT gsn, UNNEST(STRING_SPLIT(TRIM(gsn), ' ')) AS code
+    FROM (SELECT DISTINCT gsn FROM prescriptions) AS distinct_codes
+),
+
+listed_codes AS (
+    SELECT code_parts.gsn
+    FROM code_parts
+    -- As numbers, since a spreadsheet drops leading zeros.
+    INNER JOIN antibiotic_codes ON TRY_CAST(code_parts.code AS DOUBLE) = CAST(antibiotic_codes.gsn AS DOUBLE)
+),
+
+products AS (
+    SELECT DISTINCT drug, drug_type, route FROM prescriptions
+),
+
+named_products AS (
+    SELECT products.drug, products.drug_type, products.route
+    FROM products
+    INNER JOIN antibiotic_names ON CONTAINS(TIDY(products.drug), antibiotic_names.fragment)
+    EXCEPT
+    SELECT products.drug, products.drug_type, products.route
+    FROM products
+    INNER JOIN antibiotic_exclusions AS exclusions
+        ON CASE exclusions.field || ' ' || exclusions.test
+            WHEN 'drug contains' THEN CONTAINS(TIDY(products.drug), exclusions.pattern)
+            WHEN 'drug_type equals' THEN TIDY(products.drug_type) = exclusions.pattern
+            WHEN 'route equals' THEN TIDY(products.route) = exclusions.pattern
+            WHEN 'route contains' THEN CONTAINS(TIDY(products.route), exclusions.pattern)
+        END
+)
+
+SELECT prescriptions.hadm_id, prescriptions.startdate AS given_at
+FROM prescriptions
+INNER JOIN listed_codes ON prescriptions.gsn = listed_codes.gsn
+WHERE GETVARIABLE('antibiotics') = 'gsn' AND prescriptions.startdate IS NOT NULL
+UNION
+SELECT prescriptions.hadm_id, prescriptions.startdate AS given_at
+FROM prescriptions
+INNER JOIN named_products
+    ON
+        prescriptions.drug = named_products.drug
+        AND prescriptions.drug_type IS NOT DISTINCT FROM named_products.drug_type
+        AND prescriptions.route IS NOT DISTINCT FROM named_products.route
+WHERE GETVARIABLE('antibiotics') = 'names' AND prescriptions.startdate IS NOT NULL;
