@@ -1,0 +1,144 @@
+"""The synthetic hospital as a folder of MIMIC-III tables."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pipeline.errors import InputError
+from pipeline.files import atomic_folder
+from pipeline.synthetic.admissions import admission_tables
+from pipeline.synthetic.course import BLOCK, Course, Stream, cohort_blocks, generator, simulate
+from pipeline.synthetic.csv_tables import FILE_NAMES, open_tables
+from pipeline.synthetic.hospital import Hospital, require_whole_number
+from pipeline.synthetic.infusions import infusion_tables
+from pipeline.synthetic.measurements import measurement_tables
+from pipeline.synthetic.physiology import Array
+from pipeline.synthetic.records import FLAWS_UNDER_ANY_SETTING, Flaw, make_records
+
+MARKER = "synthetic.json"
+FORMAT_VERSION = 1
+MODEL_VERSION = 1
+"""Raise it with any change to the patients or clinicians: older tables must not get the new model's true values."""
+_DEFAULT_HOSPITAL = Hospital()
+
+
+def write_hospital(
+    out: str | os.PathLike[str],
+    *,
+    stays: int,
+    seed: int = 0,
+    hospital: Hospital = _DEFAULT_HOSPITAL,
+    progress: Callable[[str, float], None] | None = None,
+) -> None:
+    """Write raw MIMIC-III tables in which exactly `stays` stays pass inclusion under `gsn`.
+
+    A tenth as many again pass under `names` alone, and others fail each step. `out` must be new, empty or an
+    unchanged earlier hospital, which is replaced. `progress` gets a label and the share done.
+    """
+    require_whole_number("stays", stays, least=1)
+    require_whole_number("seed", seed, least=0)
+    if not isinstance(hospital, Hospital):
+        raise InputError(f"hospital is {hospital!r}. Give a Hospital, such as Hospital(treatment_effect=1.0).")
+    stays, seed, target = int(stays), int(seed), Path(out).resolve()
+    with_names, excluded = stays + stays // 10, max(stays // 8, len(FLAWS_UNDER_ANY_SETTING))
+    try:
+        _require_replaceable(target)
+        with atomic_folder(target) as partial:
+            done = 0
+            with open_tables(partial) as writer:
+                blocks = _blocks(stays, with_names, excluded, hospital.treatment_effect, seed)
+                for number, (course, flaws, repeats) in enumerate(blocks):
+                    rng = generator(seed, Stream.CHARTING, number)
+                    records = make_records(course, flaws, rng, repeats=repeats)
+                    sources = (admission_tables, measurement_tables, infusion_tables)
+                    writer.append(records.stays["person"], chain(*(tables(records, rng) for tables in sources)))
+                    done += len(course)
+                    if progress:
+                        progress("Writing the synthetic hospital", done / (with_names + excluded))
+            marker = {
+                "format_version": FORMAT_VERSION,
+                "model_version": MODEL_VERSION,
+                "note": "Made-up patients, written by polar-sepsis. No row comes from a real person.",
+                "seed": seed,
+                "treatment_effect": hospital.treatment_effect,
+                "stays": {"gsn": stays, "names": with_names, "all": done},
+                "rows": writer.n_rows,
+                "sha256": {name: _digest(partial / name) for name in FILE_NAMES.values()},
+            }
+            (partial / MARKER).write_text(json.dumps(marker, indent=2) + "\n", encoding="utf-8")
+            _require_replaceable(target)  # files may have arrived meanwhile
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the hospital to {out}: {error.strerror or error}. Choose a writable folder with free space."
+        ) from error
+
+
+def read_hospital(folder: str | os.PathLike[str]) -> Hospital | None:
+    """The hospital behind a folder's tables, or None unless they are exactly as `write_hospital` left them."""
+    folder = Path(folder)
+    marker = _read_marker(folder)
+    if marker is None or marker.get("model_version") != MODEL_VERSION:
+        return None
+    try:
+        tables = [path for path in folder.iterdir() if path.name.upper().partition(".CSV")[0] in FILE_NAMES]
+        tables = [path for path in tables if path.name.upper().endswith((".CSV", ".CSV.GZ"))]
+        if len(tables) == len(FILE_NAMES) and all(_is_unchanged(path, marker) for path in tables):
+            return Hospital(marker["treatment_effect"])
+    except (OSError, KeyError, InputError):
+        pass
+    return None
+
+
+def _blocks(
+    stays: int, with_names: int, excluded: int, effect: float, seed: int
+) -> Iterator[tuple[Course, Array, bool]]:
+    """Each block's stays, their flaws, and whether a person may have several of them."""
+    for block, course in enumerate(cohort_blocks(with_names, effect, seed)):
+        yield course, np.where(block * BLOCK + np.arange(len(course)) < stays, 0, Flaw.UNLISTED_ANTIBIOTIC.value), True
+    for block, start in enumerate(range(0, excluded, BLOCK)):
+        n = min(BLOCK, excluded - start)
+        yield simulate(n, effect, generator(seed, Stream.EXCLUDED, block)), np.resize(FLAWS_UNDER_ANY_SETTING, n), False
+
+
+def _require_replaceable(target: Path) -> None:
+    if not target.exists():
+        return
+    if not target.is_dir():
+        raise InputError(f"{target} is a file. Give a new or empty folder for the hospital.")
+    marker = _read_marker(target)
+    for path in sorted(target.iterdir()):
+        if marker is None or not (path.name == MARKER or _is_unchanged(path, marker)):
+            raise InputError(
+                f"{target} holds {path.name}, which is not an unchanged file of a synthetic hospital and would be "
+                "lost. Give a new or empty folder."
+            )
+    if target == Path.cwd() or os.path.ismount(target):
+        raise InputError(
+            f"{target} is the current folder or a mount point, so it cannot be replaced in one step. "
+            f"Give a folder inside it, such as {target / 'hospital'}."
+        )
+
+
+def _read_marker(folder: Path) -> dict[str, Any] | None:
+    try:
+        marker = json.loads((folder / MARKER).read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+    if isinstance(marker, dict) and marker.get("format_version") == FORMAT_VERSION:
+        return marker if isinstance(marker.get("sha256"), dict) else None
+    return None
+
+
+def _is_unchanged(path: Path, marker: dict[str, Any]) -> bool:
+    return path.name in marker["sha256"] and path.is_file() and _digest(path) == marker["sha256"][path.name]
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

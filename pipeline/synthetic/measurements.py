@@ -1,0 +1,167 @@
+"""CHARTEVENTS, LABEVENTS and OUTPUTEVENTS: scattered rows whose means and sums are the simulated bins.
+
+Pairs of item ids are (CareVue, MetaVision).
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pipeline.sepsis import UNITS
+from pipeline.synthetic.chart import LADDER_FIO2, OXYGEN_LADDER, PANEL_OF
+from pipeline.synthetic.csv_tables import labels, only, rows
+from pipeline.synthetic.physiology import Array
+from pipeline.synthetic.records import BIN, Records
+
+ARTERIAL_LINE = {"SysBP": (51, 220050), "DiaBP": (8368, 220051), "MeanBP": (52, 220052)}
+CUFF = {"SysBP": (455, 220179), "DiaBP": (8441, 220180), "MeanBP": (456, 220181)}
+LAB_ITEMS = {
+    **{"Sodium": 50983, "Potassium": 50971, "Chloride": 50902, "Glucose": 50931, "BUN": 51006, "Creatinine": 50912},
+    **{"HCO3": 50882, "Calcium": 50893, "Magnesium": 50960, "Hb": 51222, "WBC_count": 51301, "Platelets_count": 51265},
+    **{"PT": 51274, "PTT": 51275, "INR": 51237, "SGOT": 50878, "SGPT": 50861, "Total_bili": 50885, "Albumin": 50862},
+    **{"Arterial_pH": 50820, "paO2": 50821, "paCO2": 50818, "Arterial_BE": 50802, "CO2_mEqL": 50804},
+    **{"Arterial_lactate": 50813, "Ionised_Ca": 50808},
+}
+CHARTED_COPIES = {"Creatinine": (791, 220615), "Platelets_count": (828, 227457), "Arterial_lactate": (818, 225668)}
+SPECIMEN_TYPE = 50800
+
+
+def measurement_tables(records: Records, rng: np.random.Generator) -> Iterator[tuple[str, list[pa.Table]]]:
+    bins = records.bins
+    # Many first results come from the emergency department, before the first bin.
+    early = (bins["bin"] == 0) & _chance(records, 0.4, rng)
+    drawn = bins["start"] + 5 * rng.integers(1, 47, len(early)) - BIN * early
+    yield "LABEVENTS", list(_laboratory(records, drawn, early, rng))
+    copies = [
+        _charted(records, records.measured[PANEL_OF[name]] & ~early, items, drawn, bins[name], UNITS[name])
+        for name, items in CHARTED_COPIES.items()
+    ]
+    yield "CHARTEVENTS", [*_vital_signs(records, rng), *_nursing_rounds(records, rng), *copies]
+    yield "OUTPUTEVENTS", list(_urine(records, rng))
+
+
+def _chance(records: Records, chance: float, rng: np.random.Generator) -> Array:
+    return rng.random(len(records.bins["stay"])) < chance
+
+
+def _habit(records: Records, chance: float, rng: np.random.Generator) -> Array:
+    """Like `_chance`, but the same throughout a stay."""
+    return records.by_bin(rng.random(len(records.stays["person"])) < chance)
+
+
+def _metavision(records: Records) -> Array:
+    return records.by_bin(records.stays["metavision"])
+
+
+def _item(records: Records, items: tuple[int, int]) -> Array:
+    return np.where(_metavision(records), items[1], items[0])
+
+
+def _with_text(table: pa.Table) -> pa.Table:
+    return table.append_column("value", table["valuenum"].cast(pa.string()))
+
+
+def _charted(
+    records: Records, keep: Array, items: tuple[int, int], time: Array, value: Any, unit: str | None, error: int = 0
+) -> pa.Table:
+    """`value` is numbers, or text as an Arrow array. CareVue leaves the error flag empty."""
+    is_text = isinstance(value, pa.Array)
+    table = rows(
+        keep if is_text else keep & ~np.isnan(value),
+        stay=records.bins["stay"],
+        itemid=_item(records, items),
+        charttime=time,
+        valueuom=unit,
+        error=only(_metavision(records), np.full(len(time), error)),
+        **{"value" if is_text else "valuenum": value},
+    )
+    return table if is_text else _with_text(table)
+
+
+def _vital_signs(records: Records, rng: np.random.Generator) -> Iterator[pa.Table]:
+    bins = records.bins
+    n = len(bins["stay"])
+    n_readings, every_bin = rng.integers(2, 5, n), np.arange(n)
+    has_line = _habit(records, 0.45, rng)
+    reach = {"HR": 8, "pressure": 6, "RR": 4, "SpO2": np.minimum(100 - bins["SpO2"], 2)[:, None]}
+    wander = {name: np.rint(limit * rng.random((n, 4))) for name, limit in reach.items()}
+    for k in range(4):
+        taken = k < n_readings
+        time = bins["start"] + BIN * (k + 1) // n_readings - 5 * rng.integers(0, 10, n)
+        # Differences around a ring sum to zero, which leaves the bin's mean as it was simulated.
+        off = {name: level[:, k] - level[every_bin, (k + 1) % n_readings] for name, level in wander.items()}
+        yield _charted(records, taken, (211, 220045), time, bins["HR"] + off["HR"], "bpm")
+        yield _charted(records, taken, (618, 220210), time, bins["RR"] + off["RR"], "insp/min")
+        yield _charted(records, taken, (646, 220277), time, bins["SpO2"] + off["SpO2"], "%")
+        for name in CUFF:
+            value = bins[name] + off["pressure"]
+            yield _charted(records, taken & has_line, ARTERIAL_LINE[name], time, value, "mmHg")
+            yield _charted(records, taken & ~has_line, CUFF[name], time, value, "mmHg")
+
+    time = bins["start"] + rng.integers(1, BIN, n)
+    mistaken = _chance(records, 0.01, rng) & _metavision(records)
+    yield _charted(records, mistaken, (211, 220045), time, np.full(n, 222.0), "bpm", error=1)
+    flushed = _chance(records, 0.02, rng) & has_line
+    yield _charted(records, flushed, ARTERIAL_LINE["SysBP"], time, np.zeros(n), "mmHg")
+    rhythm = labels(("Normal Sinus", "SR (Sinus Rhythm)"), _metavision(records))
+    yield _charted(records, _chance(records, 0.5, rng), (212, 220048), time, rhythm, None)
+
+
+def _nursing_rounds(records: Records, rng: np.random.Generator) -> Iterator[pa.Table]:
+    """One reading a bin at most, so that a held value equals the previous bin's."""
+    bins, metavision = records.bins, _metavision(records)
+    time = bins["start"] + 5 * rng.integers(1, BIN // 5 + 1, len(metavision))
+    ventilated = records.by_bin(records.stays["ventilated"])
+
+    yield _charted(records, bins["bin"] == 0, (762, 226512), time, bins["Weight_kg"], "kg")
+
+    taken, fahrenheit = records.measured["temperature"], _habit(records, 0.75, rng)
+    yield _charted(records, taken & ~fahrenheit, (676, 223762), time, bins["Temp_C"], "Deg. C")
+    yield _charted(records, taken & fahrenheit, (678, 223761), time, (1.8 * bins["Temp_C"] + 32).round(2), "Deg. F")
+
+    taken, total = records.measured["neurology"], bins["GCS"]
+    verbal = np.where(ventilated & (total <= 11), 1, np.floor(total / 3))
+    eye = np.rint(0.4 * (total - verbal))
+    for items, part in (((184, 220739), eye), ((723, 223900), verbal), ((454, 223901), total - verbal - eye)):
+        yield _charted(records, taken, items, time, part, None)
+    yield _charted(records, taken & ~metavision, (198, 198), time, total, "points")
+
+    fio2 = bins["FiO2_1"]
+    yield _charted(records, ventilated, (190, 223835), time, np.where(metavision, np.rint(100 * fio2), fio2), None)
+    rung = np.where(ventilated, 0, np.searchsorted(LADDER_FIO2, fio2))
+    devices, flows, _ = zip(*OXYGEN_LADDER, strict=True)
+    carevue_names = [device.title() for device in devices]
+    device = labels([*carevue_names, *devices], rung + len(devices) * metavision)
+    yield _charted(records, ~ventilated, (467, 226732), time, device, None)
+    yield _charted(records, ~ventilated, (470, 223834), time, np.array(flows, dtype=float)[rung], "L/min")
+
+
+def _laboratory(records: Records, drawn: Array, early: Array, rng: np.random.Generator) -> Iterator[pa.Table]:
+    bins, gas = records.bins, records.measured["gas"]
+    sample = {"stay": bins["stay"], "charttime": drawn, "outside": early & _chance(records, 0.3, rng)}
+    for name, item in LAB_ITEMS.items():
+        taken = records.measured[PANEL_OF[name]]
+        yield _with_text(rows(taken, **sample, itemid=item, valuenum=bins[name], valueuom=UNITS[name]))
+    yield rows(gas & _chance(records, 0.8, rng), **sample, itemid=SPECIMEN_TYPE, value="ART")
+
+    venous, sample = _chance(records, 0.03, rng), sample | {"charttime": drawn + 7}
+    yield rows(venous, **sample, itemid=SPECIMEN_TYPE, value="VEN")
+    oxygen = rng.integers(30, 55, len(drawn)).astype(float)
+    yield _with_text(rows(venous, **sample, itemid=LAB_ITEMS["paO2"], valuenum=oxygen, valueuom="mm Hg"))
+
+
+def _urine(records: Records, rng: np.random.Generator) -> Iterator[pa.Table]:
+    bins = records.bins
+    total, n = bins["output_4hourly"], len(bins["stay"])
+    catheter = {"stay": bins["stay"], "itemid": _item(records, (40055, 226559)), "valueuom": "mL"}
+    n_rows = np.where(total > 1000, 4, np.minimum(rng.integers(1, 5, n), np.maximum(total, 1))).astype(np.int64)
+    for k in range(4):
+        time = bins["start"] + BIN * (k + 1) // n_rows - 5 * rng.integers(0, 6, n)
+        yield rows((total > 0) & (k < n_rows), **catheter, charttime=time, value=(total + k) // n_rows)
+    yield rows(_chance(records, 0.003, rng), **catheter, charttime=bins["start"] + 33, value=900.0, iserror=1)
+
+    earlier = bins["output_total"] - total
+    catheter["itemid"] = _item(records, (40060, 226633))
+    yield rows((bins["bin"] == 0) & (earlier > 0), **catheter, charttime=bins["start"] + 1, value=earlier)

@@ -1,0 +1,144 @@
+"""Simulated stays put on the calendar, and stays spoiled so that they fail an inclusion step."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from pipeline.synthetic.course import Course
+from pipeline.synthetic.physiology import MINUTES_PER_YEAR, Array
+
+HOUR = 60
+BIN = 4 * HOUR
+DAY = 24 * HOUR
+_FIRST_ADMISSION = int(np.datetime64("2101-01-01", "m").astype(np.int64))
+
+
+class Flaw(Enum):
+    """Why a stay is not in the cohort."""
+
+    CHILD = 1
+    NO_OUTTIME = 2
+    NO_CULTURE = 3
+    NO_ANTIBIOTIC = 4
+    UNLISTED_ANTIBIOTIC = 5
+    """Only vancomycin, which the `gsn` list misses and `names` finds."""
+    SHORT = 6
+    NO_HEART_RATE = 7
+    TOO_MUCH_URINE = 8
+    TOO_MUCH_FLUID = 9
+    HEALTHY = 10
+
+
+FLAWS_UNDER_ANY_SETTING = np.array([flaw.value for flaw in Flaw if flaw is not Flaw.UNLISTED_ANTIBIOTIC])
+
+
+@dataclass(frozen=True)
+class Records:
+    """Columns by name. Times are minutes since 1970."""
+
+    stays: dict[str, Array]
+    bins: dict[str, Array]
+    """In the order of stay and bin. `stay` is the row in `stays`."""
+    measured: dict[str, Array]
+    """For each panel and bin."""
+
+    def has(self, flaw: Flaw) -> Array:
+        return self.stays["flaw"] == flaw.value
+
+    def by_bin(self, of_stays: Array) -> Array:
+        return of_stays[self.bins["stay"]]
+
+    def in_previous_bin(self, flags: Array) -> Array:
+        return np.roll(flags, 1) & (self.bins["bin"] > 0)
+
+    def in_next_bin(self, flags: Array) -> Array:
+        return np.roll(flags & (self.bins["bin"] > 0), -1)
+
+
+def make_records(course: Course, flaws: Array, rng: np.random.Generator, *, repeats: bool = True) -> Records:
+    """`flaws` holds the value of a `Flaw` for each stay, or 0. Without `repeats` every stay is a person of its own."""
+    n, patients = len(course), course.bins[0].patients
+    child, short = flaws == Flaw.CHILD.value, flaws == Flaw.SHORT.value
+    n_bins = np.where(short, rng.integers(1, 4, n), course.n_bins)
+    _, first_stay, person = np.unique(
+        patients.person if repeats else np.arange(n), return_index=True, return_inverse=True
+    )
+    age = np.where(child, (rng.uniform(14, 17.9, n) * MINUTES_PER_YEAR).astype(np.int64), patients.age_minutes)
+    birth = midnight_before(_FIRST_ADMISSION + rng.integers(0, 95 * 365 * DAY, n) - age)[first_stay][person]
+    stays = {
+        "flaw": flaws,
+        "person": person,
+        "is_first": first_stay[person] == np.arange(n),
+        "is_last": np.append(np.diff(person) > 0, True),
+        "male": patients.male,
+        "birth": birth,
+        "masked": patients.masked & ~child,
+        "ventilated": patients.ventilated,
+        "elixhauser": patients.elixhauser,
+        "metavision": (rng.random(n) < 0.5)[first_stay][person],
+        "n_bins": n_bins,
+        "intime": birth + age,
+    }
+    stays |= _window(stays["intime"], n_bins, rng)
+
+    stay = np.concatenate([np.flatnonzero(course.n_bins > k) for k in range(len(course.bins))])
+    index = np.concatenate([np.full(len(one.fluid), k) for k, one in enumerate(course.bins)])
+    order = np.lexsort((index, stay))
+    order = order[index[order] < n_bins[stay[order]]]
+
+    def column(parts: list[Array]) -> Array:
+        return np.concatenate(parts)[order]
+
+    first = course.bins[0].chart
+    bins = {name: column([one.chart.values[name] for one in course.bins]) for name in first.values}
+    bins["fluid"] = column([one.fluid for one in course.bins])
+    bins["pressor"] = column([one.pressor for one in course.bins])
+    bins["stay"], bins["bin"] = stay[order], index[order]
+    bins["start"] = stays["t0"][bins["stay"]] + BIN * bins["bin"]
+    measured = {name: column([one.chart.measured[name] for one in course.bins]) for name in first.measured}
+    records = Records(stays, bins, measured)
+    _spoil_bins(records)
+    return records
+
+
+def midnight_before(time: Array) -> Array:
+    return time // DAY * DAY
+
+
+def _window(intime: Array, n_bins: Array, rng: np.random.Generator) -> dict[str, Array]:
+    """An onset and a discharge that leave exactly `n_bins` whole bins."""
+    n = len(intime)
+    late = n_bins == 18  # only an onset a day or more into the stay gives the whole 72 hours
+    t0 = intime + late * rng.integers(0, 6 * HOUR, n)
+    last_border = t0 + BIN * n_bins
+    discharged = (n_bins < 8) | ((n_bins < 12) & (rng.random(n) < 0.6))
+    earliest = np.where(discharged, t0 + rng.integers(-4 * HOUR, HOUR, n), last_border - 2 * DAY)
+    # A prescription has a date and no time, so only an onset at midnight can be the antibiotic's.
+    midnight = midnight_before(earliest + DAY - 1)
+    antibiotic_first = ~late & (midnight < earliest + BIN)
+    onset = np.where(antibiotic_first, midnight, earliest + ~late * rng.integers(0, BIN, n))
+    further_days = np.minimum(rng.lognormal(0.5, 1, n), 20)
+    return {
+        "t0": t0,
+        "culture": onset + antibiotic_first * rng.integers(1, 20 * HOUR, n),
+        "antibiotic": midnight_before(onset + DAY - 1),
+        "outtime": last_border + np.where(discharged, rng.integers(1, BIN, n), BIN + (further_days * DAY).astype(int)),
+    }
+
+
+def _spoil_bins(records: Records) -> None:
+    bins, measured = records.bins, records.measured
+
+    def second_bin(flaw: Flaw) -> Array:
+        return records.by_bin(records.has(flaw)) & (bins["bin"] == 1)
+
+    bins["HR"][second_bin(Flaw.NO_HEART_RATE)] = np.nan
+    bins["output_4hourly"][second_bin(Flaw.TOO_MUCH_URINE)] = 13_000
+    bins["fluid"][second_bin(Flaw.TOO_MUCH_FLUID)] = 11_000
+
+    healthy = records.by_bin(records.has(Flaw.HEALTHY))
+    normal = {"MeanBP": 85, "SysBP": 120, "DiaBP": 68, "GCS": 15, "Creatinine": 0.8, "Platelets_count": 250}
+    for name, value in (normal | {"Total_bili": 0.5, "output_4hourly": 300, "pressor": 0}).items():
+        bins[name][healthy] = value
+    measured["gas"][healthy] = False
