@@ -1,0 +1,83 @@
+"""The flags that several commands share, and turning flags into settings."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+from typer import Argument, Option
+
+from pipeline.errors import InputError
+
+if TYPE_CHECKING:
+    from pipeline.settings import Settings
+
+T = TypeVar("T")
+
+
+Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+Table = Annotated[Path, Argument(metavar="TABLE", help="A trajectory table: parquet, CSV or Excel.")]
+Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings. Flags override it.")]
+Seed = Annotated[int | None, Option(metavar="N", help="Seeds every random choice. Default: 0.")]
+Preset = Annotated[str | None, Option(metavar="authors", help="Make the choices of the paper's authors.")]
+Splits = Annotated[int | None, Option(metavar="N", help="Random 50/50 splits by patient. Default: 200.")]
+Methods = Annotated[str | None, Option(metavar="A,B", help="Methods, such as polar,dtr_q. Default: all.")]
+DropIncomplete = Annotated[
+    bool, Option("--drop-incomplete", help="Leave out trajectories that end early, instead of refusing the table.")
+]
+
+Antibiotics = Annotated[
+    str | None, Option(metavar="LIST", help="gsn (the AI Clinician's codes, the default) or names (a complete list).")
+]
+ActionEdges = Annotated[
+    str | None, Option(metavar="EDGES", help="Dose levels: quartiles (the cohort's own, the default) or published.")
+]
+Alignment = Annotated[
+    str | None, Option(metavar="KIND", help="causal (the action follows the state, the default) or same_bin.")
+]
+Reward = Annotated[
+    str | None, Option(metavar="SCORE", help="next_sofa (the default), next_sofa_no_pressor or current_sofa.")
+]
+
+Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all that are allowed.", min=1)]
+DuckdbMemory = Annotated[
+    str | None, Option(metavar="SIZE", help="Memory for the extraction, such as 2GB. Default: half, at most 3GiB.")
+]
+Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on the Dask cluster at tcp://HOST:PORT.")]
+
+# Where each flag's value goes among the settings.
+_SECTIONS = {
+    "splits": None,
+    "seed": None,
+    "methods": None,
+    "antibiotics": "cohort",
+    "action_edges": "cohort",
+    "alignment": "cohort",
+    "reward": "cohort",
+    "drop_incomplete": "table",
+    "workers": "resources",
+    "duckdb_memory": "resources",
+}
+
+
+def settings_from(flags: dict[str, Any]) -> "Settings":
+    """The settings for a command's flags. A flag that was not given leaves the file's or the preset's value."""
+    from pipeline.settings import load_settings
+
+    overrides: dict[str, Any] = {}
+    for name, section in _SECTIONS.items():
+        value = listed("--methods", flags.get(name), str) if name == "methods" else flags.get(name)
+        if value is not None and value is not False:
+            (overrides.setdefault(section, {}) if section else overrides)[name] = value
+    return load_settings(flags.get("config"), flags.get("preset"), overrides)
+
+
+def listed(flag: str, given: str | list[str] | None, kind: Callable[[str], T]) -> tuple[T, ...] | None:
+    """The values of a flag that takes a list with commas, and may be repeated."""
+    if given is None:
+        return None
+    text = given if isinstance(given, str) else ",".join(given)
+    try:
+        return tuple(kind(part) for part in text.replace(",", " ").split())
+    except ValueError:
+        expected = "whole numbers" if kind is int else "numbers"
+        raise InputError(f'{flag} cannot be "{text}". Give {expected}, separated by commas.') from None

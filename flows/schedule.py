@@ -1,0 +1,66 @@
+"""Serving the main job on a schedule."""
+
+import asyncio
+import os
+from pathlib import Path
+
+from prefect import Flow
+from prefect.client.schemas.objects import FlowRun, State
+from prefect.runner import Runner
+from prefect.schedules import Cron
+from prefect.types.entrypoint import EntrypointType
+
+from flows.display import say
+from flows.faults import RunError
+from flows.session import Server
+from flows.study import scheduled_study
+from pipeline.settings import Settings
+
+
+def serve(
+    server: Server,
+    *,
+    name: str,
+    source: Path,
+    out: Path,
+    settings: Settings,
+    cron: str,
+    timezone: str,
+    dask: str | None,
+) -> None:
+    """Register the deployment and run it, one run at a time, until stopped."""
+    os.environ["POLAR_SERVING"] = str(os.getpid())
+    runner = Runner(name=name, limit=1)
+    deployment = runner.add_flow(
+        scheduled_study.with_options(on_failure=[_say_why], on_crashed=[_say_why]),
+        name=name,
+        schedule=Cron(cron, timezone=timezone),
+        paused=False,
+        parameters={
+            "source": str(source.absolute()),
+            "out": str(out.absolute()),
+            "settings": settings.model_dump(mode="json", exclude_unset=True),
+            "dask": dask,
+        },
+        entrypoint_type=EntrypointType.MODULE_PATH,
+    )
+    say(f'Serving "{name}" on the schedule "{cron}" ({timezone}). Ctrl-C stops it.')
+    say(f"Prefect UI: {server.address}/deployments/deployment/{deployment}")
+    asyncio.run(_run(runner, server))
+
+
+async def _run(runner: Runner, server: Server) -> None:
+    serving = asyncio.create_task(runner.start())
+    try:
+        while not serving.done():
+            await asyncio.wait([serving], timeout=2)
+            if server.process and server.process.poll() is not None:  # or nothing would ever be scheduled again
+                raise RunError(f"Prefect's server has stopped. Its log is {server.log}.")
+    finally:
+        if not serving.done() and runner.started:
+            await runner.astop()
+        await serving
+
+
+def _say_why(flow: Flow, flow_run: FlowRun, state: State) -> None:
+    say(f"The run failed, and latest is unchanged. {state.message}")

@@ -1,0 +1,100 @@
+"""What a run starts from, checked before any work, and the cohort made from it."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from pipeline.errors import InputError
+from pipeline.files import atomic_folder
+from pipeline.runs.folder import COHORT, RunFolder, copy_files, set_privacy
+from pipeline.runs.keys import code_version, digest
+from pipeline.runs.manifest import files_in, read_manifest
+from pipeline.runs.pieces import keep_newest
+from pipeline.runs.resources import available_cores, default_duckdb_memory
+from pipeline.settings import Settings
+
+if TYPE_CHECKING:
+    from pipeline.mimic import Extraction
+
+PAPER_STAYS = 16_265
+
+Progress = Callable[[str, float], None]
+
+
+@dataclass(frozen=True)
+class Source:
+    """A checked source. `path` is None for a synthetic hospital that has yet to be written."""
+
+    kind: Literal["mimic", "table"]
+    path: Path | None
+
+
+def check_source(path: Path | None) -> Source:
+    if path is None:
+        return Source("mimic", None)
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Give a folder of MIMIC-III tables, or a trajectory table.")
+    if not path.is_dir():
+        return Source("table", path)
+    from pipeline.mimic import check_sources, is_mimic_folder
+
+    for table in (path / "trajectories.parquet", path / COHORT / "trajectories.parquet"):
+        if table.is_file() and not is_mimic_folder(path):
+            raise InputError(f"{path} holds a cohort, not MIMIC-III tables. Give its trajectory table: {table}")
+    check_sources(path)
+    return Source("mimic", path)
+
+
+def synthetic_tables(folder: RunFolder, *, stays: int, seed: int, progress: Progress) -> Path:
+    """The synthetic hospital of a run that was given no source, written once into the work folder."""
+    from pipeline.synthetic import write_hospital
+
+    home = folder.work / "hospital" / digest(stays, seed, code_version())
+    if not home.exists():
+        with atomic_folder(home) as partial:
+            write_hospital(partial / "tables", stays=stays, seed=seed, progress=progress)
+    keep_newest(home, 1)
+    return home / "tables"
+
+
+def extract_cohort(folder: RunFolder, tables: Path, settings: Settings, progress: Progress) -> "Extraction":
+    """Build the cohort in the work folder, where it waits until the results that belong to it are ready."""
+    from pipeline.mimic import extract
+
+    return extract(
+        tables,
+        folder.work / COHORT,
+        settings.cohort,
+        cache=folder.work / "sources",
+        threads=settings.resources.workers or available_cores(),
+        memory_limit=settings.resources.duckdb_memory or default_duckdb_memory(),
+        progress=progress,
+    )
+
+
+def stage_cohort(folder: RunFolder, stage: Path, *, private: bool) -> None:
+    copy_files(folder.work / COHORT, files_in(folder.work / COHORT), stage / COHORT)
+    set_privacy(stage / COHORT, private=private)
+
+
+def publish_cohort(folder: RunFolder, extraction: "Extraction", *, private: bool) -> None:
+    """What `polar extract` leaves. It never puts another cohort under the results of a finished run."""
+    if read_manifest(folder.path):
+        if _published_key(folder) != extraction.key:
+            raise InputError(
+                f"{folder.path} holds a finished run on other data or settings, and this cohort would not match its "
+                "results. Choose another --out, or use polar run to renew them together."
+            )
+        return
+    with folder.staging() as stage:
+        stage_cohort(folder, stage, private=private)
+        folder.publish(stage)
+
+
+def _published_key(folder: RunFolder) -> str | None:
+    try:
+        return json.loads((folder.path / COHORT / "cohort.json").read_text(encoding="utf-8"))["key"]
+    except (OSError, ValueError, KeyError):
+        return None
