@@ -1,17 +1,18 @@
 -- One row per cohort stay and bin: features, doses and their levels, scores, and where each value came from.
 CREATE VIEW bins AS
 SELECT
-    doses.id,
+    stays.id,
     bin_features.* EXCLUDE (icustay_id),
-    DOSE_LEVEL(doses.iv, fluid.edges) AS iv_level,
-    DOSE_LEVEL(doses.vp, vasopressor.edges) AS vp_level,
+    DOSE_LEVEL(bin_features.iv_dose, fluid.edges) AS iv_level,
+    DOSE_LEVEL(bin_features.vp_dose, vasopressor.edges) AS vp_level,
     sofa.* EXCLUDE (icustay_id, bin),
     sirs.* EXCLUDE (icustay_id, bin),
     value_sources.* EXCLUDE (icustay_id, bin)
-FROM cohort_doses AS doses
-INNER JOIN bin_features ON doses.id = bin_features.icustay_id AND doses.bin = bin_features.bin
-INNER JOIN sofa ON doses.id = sofa.icustay_id AND doses.bin = sofa.bin
-INNER JOIN sirs ON doses.id = sirs.icustay_id AND doses.bin = sirs.bin
-INNER JOIN value_sources ON doses.id = value_sources.icustay_id AND doses.bin = value_sources.bin
+FROM stays
+INNER JOIN bin_features ON stays.id = bin_features.icustay_id
+INNER JOIN sofa ON stays.id = sofa.icustay_id AND bin_features.bin = sofa.bin
+INNER JOIN sirs ON stays.id = sirs.icustay_id AND bin_features.bin = sirs.bin
+INNER JOIN value_sources ON stays.id = value_sources.icustay_id AND bin_features.bin = value_sources.bin
 INNER JOIN dose_edges AS fluid ON fluid.dose = 'iv'
-INNER JOIN dose_edges AS vasopressor ON vasopressor.dose = 'vp';
+INNER JOIN dose_edges AS vasopressor ON vasopressor.dose = 'vp'
+WHERE stays.excluded_at IS NULL;

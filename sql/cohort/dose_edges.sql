@@ -1,10 +1,17 @@
 -- One row per dose: the three edges between its positive levels.
 -- Quartiles are over all bins of the cohort. A dose that nobody received falls back on the published edges.
 CREATE TABLE dose_edges AS
-WITH doses AS (
-    SELECT 'iv' AS dose, iv AS amount FROM cohort_doses
+WITH cohort_bins AS (
+    SELECT bin_features.iv_dose, bin_features.vp_dose
+    FROM bin_features
+    INNER JOIN stays ON bin_features.icustay_id = stays.id
+    WHERE stays.excluded_at IS NULL
+),
+
+doses AS (
+    SELECT 'iv' AS dose, iv_dose AS amount FROM cohort_bins
     UNION ALL
-    SELECT 'vp' AS dose, vp AS amount FROM cohort_doses
+    SELECT 'vp' AS dose, vp_dose AS amount FROM cohort_bins
 ),
 
 quartiles AS (

@@ -1,4 +1,5 @@
 -- One row per candidate stay and bin: every feature but SOFA, and both doses. Nothing is imputed.
+-- Doses are rounded before any use: a pump set to 0.1 is charted as 0.1001, which would score a SOFA point more.
 CREATE TABLE bin_features AS
 SELECT
     grid.*,
@@ -10,8 +11,8 @@ SELECT
     urine.output_4hourly,
     urine.output_total,
     urine.urine_charted,
-    COALESCE(fluid_doses.iv_dose, 0) AS iv_dose,
-    COALESCE(vasopressor_doses.vp_dose, 0) AS vp_dose
+    ROUND_DOSE(COALESCE(fluid_doses.iv_dose, 0)) AS iv_dose,
+    ROUND_DOSE(COALESCE(vasopressor_doses.vp_dose, 0)) AS vp_dose
 FROM grid
 INNER JOIN demographics ON grid.icustay_id = demographics.icustay_id
 INNER JOIN urine ON grid.icustay_id = urine.icustay_id AND grid.bin = urine.bin

@@ -1,4 +1,5 @@
--- One row per stay and bin: the latest oxygen device and flow at the bin's end, each within its hold time.
+-- One row per stay and bin: the latest oxygen device and flow up to the bin's end.
+-- As for every held value, the hold time is counted back from the bin's start.
 CREATE TABLE oxygen_support AS
 WITH devices AS (
     SELECT
