@@ -1,0 +1,127 @@
+"""The study as jobs: a few data sets of one p and n, with either POLAR or the baselines fitted to each."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pipeline.simulation.settings import SimulationSettings
+from polar_core.baselines import NEED_BEHAVIOUR, fit_baseline
+from polar_core.data import Trajectories
+from polar_core.settings import GPSettings, PolarSettings
+from polar_core.simulation import World, sample_trajectories, true_value
+
+REPS_PER_JOB = 10
+N_ROLLOUTS = 4
+EXACT_GP_ROWS = 100
+INDUCING_POINTS = 32
+GP_STEPS = 30
+NO_ITERATION = -1
+
+Row = tuple[str, float, int, float]
+"""Method, c, iteration and true value."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """Some repetitions of one cell. `settings` holds a single p and n, and nothing that the result is free of."""
+
+    settings: SimulationSettings
+    reps: range
+
+    @property
+    def name(self) -> str:
+        learners = f"polar-{self.settings.dynamics}" if "polar" in self.settings.methods else "baselines"
+        return f"{learners}-p{self.settings.p[0]}-n{self.settings.n[0]}-reps{self.reps[0]}-{self.reps[-1]}"
+
+    @property
+    def key(self) -> str:
+        """Equal for jobs with equal results, so that a longer or wider study can reuse those of a smaller one."""
+        return hashlib.sha256(f"{self.settings.model_dump_json()} {self.reps}".encode()).hexdigest()[:32]
+
+
+def jobs(settings: SimulationSettings) -> list[Job]:
+    """All the work, with the first repetitions of every cell ahead of the later ones."""
+    shared: dict[str, Any] = settings.model_dump(include={"behaviour", "reward", "seed"})
+    learners: list[dict[str, Any]] = []
+    if "polar" in settings.methods:
+        learners.append({"methods": ("polar",), **settings.model_dump(include={"c", "dynamics", "iterations"})})
+    if baselines := tuple(method for method in settings.methods if method != "polar"):
+        learners.append({"methods": baselines})
+    return [
+        Job(SimulationSettings(p=(p,), n=(n,), **shared, **own), range(first, min(first + REPS_PER_JOB, settings.reps)))
+        for first in range(0, settings.reps, REPS_PER_JOB)
+        for own in learners
+        for p in settings.p
+        for n in settings.n
+    ]
+
+
+def run_job(job: Job) -> dict[str, NDArray[Any]]:
+    """The job's rows of `values.parquet`, as one array per column. Baselines have a NaN c and iteration -1."""
+    from threadpoolctl import threadpool_limits
+
+    settings = job.settings
+    world, (p,), (n,) = World(settings.reward), settings.p, settings.n
+    learn = _polar_rows if "polar" in settings.methods else _baseline_rows
+    _load_thread_pools(settings)
+    rows = []
+    with threadpool_limits(1):
+        for rep in job.reps:
+            rng = np.random.default_rng([settings.seed, round(p * 1e9), n, rep])
+            data = sample_trajectories(world, n, p=p, rng=rng, behaviour=settings.behaviour)
+            rows += [(p, n, rep, *row) for row in learn(world, data, settings, int(rng.integers(2**31)))]
+    names = ("p", "n", "rep", "method", "c", "iteration", "value")
+    return {name: np.array(column) for name, column in zip(names, zip(*rows, strict=True), strict=True)}
+
+
+def polar_settings(settings: SimulationSettings, n: int) -> PolarSettings:
+    """Algorithm S1 in its literal form, as the paper's simulation runs it."""
+    inducing_points = EXACT_GP_ROWS if n <= EXACT_GP_ROWS else INDUCING_POINTS
+    return PolarSettings(
+        c=settings.c,
+        iterations=settings.iterations,
+        dynamics=settings.dynamics,
+        inputs="state",
+        units="raw",
+        step_size=1,
+        past_actions="columns",
+        histories="uniform",
+        n_histories=500,
+        n_rollouts=N_ROLLOUTS,
+        n_splines=7,
+        spline_degree=3,
+        critic_ridge=0,
+        gp=GPSettings(mean="constant", inducing_points=inducing_points, steps=GP_STEPS),
+    )
+
+
+def _load_thread_pools(settings: SimulationSettings) -> None:
+    """A thread limit reaches only the libraries that are loaded when it is set."""
+    import scipy.linalg  # noqa: F401
+
+    if settings.dynamics == "gp" or {"ddqn", "mopo"} & set(settings.methods):
+        import torch
+
+        torch.get_num_threads()  # the first call sets torch's own default, which would undo the limit
+
+
+def _polar_rows(world: World, data: Trajectories, settings: SimulationSettings, seed: int) -> Iterator[Row]:
+    from polar_core.polar import fit_polar
+
+    fit = fit_polar(data, polar_settings(settings, len(data)), seed=seed, reward=world.reward, noise=world.noise)
+    for c, values in zip(fit.c, true_value(world, fit.probabilities), strict=True):
+        for iteration, value in enumerate(values):
+            yield "polar", float(c), iteration, float(value)
+
+
+def _baseline_rows(world: World, data: Trajectories, settings: SimulationSettings, seed: int) -> Iterator[Row]:
+    from polar_core.behaviour import fit_behaviour
+
+    behaviour = fit_behaviour(data, seed=seed) if NEED_BEHAVIOUR & set(settings.methods) else None
+    for method in settings.methods:
+        policy = fit_baseline(method, data, seed=seed, behaviour=behaviour)
+        yield method, np.nan, NO_ITERATION, float(true_value(world, policy.probabilities))
