@@ -11,7 +11,10 @@ from pipeline.tables.settings import MAX_ACTIONS, MAX_STAGES
 from pipeline.tables.sheet import Sheet
 from polar_core.data import Bools, Floats, Ints
 
-ACTION_CURE = f"A stage may have up to {MAX_ACTIONS} actions, and they must recur. If these are doses, group them into a few levels."
+ACTION_CURE = (
+    f"A stage may have up to {MAX_ACTIONS} actions, and they must recur. "
+    "If these are doses, group them into a few levels."
+)
 
 
 @dataclass

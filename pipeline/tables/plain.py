@@ -80,7 +80,8 @@ def _stage_numbers(cells: Cells, column: str, ids: Keys) -> Ints:
         place = order[late[order]][0]
         raise sheet.error(
             f"there is a gap in the stages: this trajectory has stage {written[place]} but no stage {due[place]} "
-            f"(gaps in {count(len(np.unique(ids.codes[late])), 'trajectory')} in all). Add the missing row. {_STAGE_CURE}",
+            f"(gaps in {count(len(np.unique(ids.codes[late])), 'trajectory')} in all). "
+            f"Add the missing row. {_STAGE_CURE}",
             column=column,
             row=sheet.rows[place],
         )

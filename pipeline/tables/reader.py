@@ -15,6 +15,9 @@ from pipeline.tables.wide import mapped_names, read_wide
 
 __all__ = ["read_trajectories"]
 
+# These describe a study, so a saved policy supplies them. The other settings describe one file.
+_INHERITED = ("wide", "columns", "stages", "ignore", "categorical", "missing")
+
 
 def read_trajectories(
     source: Source, *, table: TableSettings | None = None, cohort: CohortSettings | None = None
@@ -27,36 +30,53 @@ def read_trajectories(
 
 
 def read_panel(
-    source: Source, table: TableSettings, cohort: CohortSettings, *, policy: Schema | None = None, outcomes: bool = True
+    source: Source,
+    table: TableSettings,
+    cohort: CohortSettings,
+    *,
+    policy: Schema | None = None,
+    saved: TableSettings | None = None,
+    outcomes: bool = True,
 ) -> Panel:
-    """`policy`: the schema of a saved policy that the table is for. `outcomes`: whether rewards are wanted."""
-    expected = [*dict(ColumnNames()).values(), *dict(table.columns).values()]
+    """`policy` and `saved`: the schema and settings of a policy that the table is for. `outcomes`: read rewards too."""
+    usual = TableSettings()
+    inherited = {name: getattr(saved or usual, name) for name in _INHERITED if name not in table.model_fields_set}
+    settings = table.model_copy(update=inherited)
+    expected = [*dict(usual.columns).values(), *dict(settings.columns).values()]
     expected += [name for layout in LAYOUTS for name in (layout.id, layout.bin)]
-    sheet = open_sheet(source, table, expected + (mapped_names(table.wide) if table.wide else []))
+    sheet = open_sheet(source, settings, expected + (mapped_names(settings.wide) if settings.wide else []))
+    _drop_mappings_that_do_not_apply(sheet, inherited_names="columns" in inherited)
 
-    if table.wide and not sheet.has(table.wide.stages[0].action) and sheet.has(table.columns.id, table.columns.stage):
-        sheet.notes.append("The table has a row for each stage, so table.wide does not apply.")
-        sheet.settings = table = table.model_copy(update={"wide": None})
-    if not table.wide and not sheet.has(table.columns.id, table.columns.stage) and sheet.has("id", "stage"):
-        if policy is not None:  # the names came with the policy, and this table has the usual ones
-            sheet.settings = table = table.model_copy(update={"columns": ColumnNames()})
-    plain = sheet.has(table.columns.id, table.columns.stage)
-    layout = None if plain or table.wide else recognise(sheet)
-    if not (plain or layout or table.wide):
+    wide, plain = sheet.settings.wide, sheet.has(sheet.settings.columns.id, sheet.settings.columns.stage)
+    layout = None if plain or wide else recognise(sheet)
+    if not (plain or layout or wide):
         raise _unknown_layout(sheet)
     if not len(sheet):
         raise sheet.error("the table has no rows below its header. Give one with data.")
-    if policy is None:
-        _check_named_columns(sheet, layout.prefix if layout else "")
+    if outcomes:
+        _check_named_columns(sheet, table, layout.prefix if layout else "")
 
-    if table.wide:
-        return read_wide(sheet, table.wide, outcomes=outcomes)
+    if wide:
+        return read_wide(sheet, wide, outcomes=outcomes)
     if layout:
         return read_sepsis(sheet, layout, cohort, policy=policy, outcomes=outcomes)
     panel = read_plain(sheet, policy=policy, outcomes=outcomes)
     if policy is None:
         _warn_of_unapplied(panel, cohort)
     return panel
+
+
+def _drop_mappings_that_do_not_apply(sheet: Sheet, *, inherited_names: bool) -> None:
+    """A policy fitted on a mapped table also serves a plain one."""
+    wide, names = sheet.settings.wide, sheet.settings.columns
+    if inherited_names:
+        present = {role: name for role, name in names if sheet.has(name)}
+        if {"id", "stage"} <= present.keys() or sheet.has("id", "stage"):
+            names = ColumnNames(**present)
+    if wide and not sheet.has(wide.stages[0].action) and sheet.has(names.id, names.stage):
+        sheet.notes.append("The table has a row for each stage, so table.wide does not apply.")
+        wide = None
+    sheet.settings = sheet.settings.model_copy(update={"wide": wide, "columns": names})
 
 
 def _unknown_layout(sheet: Sheet) -> InputError:
@@ -75,17 +95,18 @@ def _unknown_layout(sheet: Sheet) -> InputError:
     )
 
 
-def _check_named_columns(sheet: Sheet, prefix: str) -> None:
+def _check_named_columns(sheet: Sheet, settings: TableSettings, prefix: str) -> None:
     """A misspelt name would let a column into the state that was meant to stay out."""
-    settings, usual = sheet.settings, ColumnNames()
+    usual = ColumnNames()
     named = {"table.ignore": settings.ignore, "table.categorical": settings.categorical}
-    if not settings.wide:
+    if not sheet.settings.wide:
         named["table.columns"] = tuple(name for role, name in settings.columns if name != getattr(usual, role))
     for setting, names in named.items():
         for name in names:
             if not sheet.has(name) and not sheet.has(prefix + name):
                 raise sheet.error(
-                    f"{setting} names {quote(name)}, which is no column.{suggestion(name, sheet.columns)} Correct the setting."
+                    f"{setting} names {quote(name)}, which is no column.{suggestion(name, sheet.columns)} "
+                    "Correct the setting."
                 )
 
 

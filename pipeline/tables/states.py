@@ -46,8 +46,8 @@ class States:
         self._check_width(max(widths), "features, counting each category,")
         if sum(widths) * len(keep) > MAX_STATE_VALUES:
             raise sheet.error(
-                f"{len(keep):,} trajectories of {sum(widths):,} features pass the limit of {MAX_STATE_VALUES:,} values. "
-                "List columns with many categories under table.ignore."
+                f"{len(keep):,} trajectories of {sum(widths):,} features pass the limit of {MAX_STATE_VALUES:,} "
+                "values. List columns with many categories under table.ignore."
             )
         used = {variable.name.casefold() for variables in learned for variable in variables}
         if empty := sorted({name for stage in stages for name in stage.state if name.casefold() not in used}):
@@ -83,7 +83,7 @@ class States:
             spare = [name for name in stage.state if name not in names]
             raise self.panel.sheet.error(
                 f"the policy needs the {'column' if len(lacking) == 1 else 'columns'} {listing(lacking)}, which the "
-                f"table lacks.{suggestion(lacking[0], spare)} Add what is missing, with empty cells where it is unknown."
+                f"table lacks.{suggestion(lacking[0], spare)} Add what is missing, empty where it is unknown."
             )
         return [stage.state[name] for name in names if name]
 

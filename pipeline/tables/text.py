@@ -189,7 +189,7 @@ def _full_records(path: Path, content: bytes, shape: _Shape) -> Iterator[tuple[i
                 cure = (
                     "Put quotes around text that holds the delimiter."
                     if len(record) > width
-                    else "Complete the row, or delete it if it is a footnote. If it is the last, the file may be cut off."
+                    else "Complete it, or delete it if it is a footnote. A short last row may mean a cut-off file."
                 )
                 raise InputError(
                     f"{path}, row {row}: it has {count(len(record), 'cell')}, and the header has {width}. {cure}"

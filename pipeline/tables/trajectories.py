@@ -47,7 +47,8 @@ def check_actions(panel: Panel, n_stages: int) -> None:
         if lacking.any():
             raise sheet.error(
                 f"the action of stage {number + 1} is missing, though a reward or a later stage follows it "
-                f"({count(lacking.sum(), 'trajectory')} in all). Fill it in; no treatment needs a label too, such as 'none'.",
+                f"({count(lacking.sum(), 'trajectory')} in all). "
+                "Fill it in; no treatment needs a label too, such as 'none'.",
                 column=stage.action.name if stage.action else sheet.settings.columns.action,
                 row=(stage.action and stage.action.first_row(lacking)) or sheet.rows[stage.index[lacking]].min(),
             )
@@ -82,6 +83,7 @@ def complete_trajectories(panel: Panel) -> tuple[TrajectoryTable, Ints]:
         action_coordinates=tuple(stage.action_coordinates() for stage in schema.stages),
         patients=None if panel.patients is None else np.unique(panel.patients[keep], return_inverse=True)[1],
         propensities=propensities,
+        same_features=len(set(schema.features)) == 1,
     )
     notes = [*sheet.notes, _overview(schema, len(keep))]
     extra = {name: values[keep] for name, values in panel.extra_rewards.items() if np.isfinite(values[keep]).all()}

@@ -1,0 +1,92 @@
+"""Anyone's policy, given as a probability for each trajectory, stage and action."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pipeline.tables.cells import Cells, Column, Keys
+from pipeline.tables.forms import Source, open_sheet
+from pipeline.tables.names import count
+from pipeline.tables.panel import Panel, actions_of, refuse_repeats
+from pipeline.tables.schema import Label
+from pipeline.tables.settings import TableSettings
+from pipeline.tables.sheet import Sheet
+from polar_core.data import Floats, Ints
+
+COLUMNS = ("id", "stage", "action", "probability")
+_TOLERANCE = 1.5e-3  # 25 probabilities, each rounded to four decimals
+
+
+@dataclass(frozen=True)
+class StageProbabilities:
+    """A policy's choices at one stage, for each trajectory of a table."""
+
+    actions: tuple[Label, ...]
+    values: Floats
+    """Shape (trajectories, actions)."""
+
+
+def read_probabilities(source: Source, panel: Panel, keep: Ints) -> tuple[list[StageProbabilities], Sheet]:
+    """The probabilities for the panel's trajectories `keep`. Actions left out have probability 0."""
+    table = panel.sheet.settings
+    kept_apart = ("action",) if panel.cells.declared_categorical(table.columns.action) else ()
+    sheet = open_sheet(source, TableSettings(encoding=table.encoding, categorical=kept_apart), COLUMNS)
+    cure = "A policy is a saved folder, or a table with the columns id, stage, action and probability."
+    id_column, stage_column, action_column, probability_column = (sheet.require(name, cure) for name in COLUMNS)
+    if not len(sheet):
+        raise sheet.error("the table has no rows below its header. Give one with data.")
+    cells = Cells(sheet)
+    ids = cells.keys(id_column)
+    stages = cells.whole_numbers(stage_column, "Count stages from 1.")
+    stages = stages - min(int(stages.min()), 1)
+    actions = actions_of(cells, action_column)
+    if not actions.known.all():
+        raise sheet.error(
+            "the cell is empty. Name the action.", column=action_column, row=actions.first_row(~actions.known)
+        )
+    codes = actions.values.astype(np.int64)
+    decisions = Keys(
+        *np.unique(ids.codes * len(sheet) + np.unique(stages, return_inverse=True)[1], return_inverse=True)
+    )
+    refuse_repeats(sheet, decisions, codes, action_column, "id, stage and action")
+    values = _normalised(sheet, cells.numbers(probability_column, "Write a number from 0 to 1."), decisions.codes)
+
+    trajectory = pd.Index(panel.ids[keep].astype(str)).get_indexer(pd.Index(ids.distinct.astype(str)))[ids.codes]
+    if spare := int(((trajectory < 0) | (stages >= panel.n_decisions)).sum()):
+        sheet.notes.append(
+            f"Left out {count(spare, 'probability')} for trajectories or stages that are not in the table."
+        )
+    result = []
+    for number, stage in enumerate(panel.stages[: panel.n_decisions]):
+        rows = (trajectory >= 0) & (stages == number) & (values > 0)
+        used, places = np.unique(codes[rows], return_inverse=True)
+        matrix = np.zeros((len(keep), len(used)))
+        matrix[trajectory[rows], places] = values[rows]
+        if (lacking := ~matrix.any(axis=1)).any():
+            raise sheet.error(
+                f"there are no probabilities at stage {number + 1} for {count(lacking.sum(), 'trajectory')}, the first "
+                f"in row {panel.sheet.rows[stage.index[keep][lacking]].min()} of {panel.sheet.name}. "
+                "Give them for every id and stage of the table.",
+                column=id_column,
+            )
+        result.append(StageProbabilities(tuple((actions.labels or ())[code] for code in used), matrix))
+    return result, sheet
+
+
+def _normalised(sheet: Sheet, column: Column, decisions: Ints) -> Floats:
+    wrong = ~((column.values >= 0) & (column.values <= 1 + _TOLERANCE))
+    if wrong.any():
+        value = column.values[wrong][0]
+        problem = "the probability is missing" if np.isnan(value) else f"{value:g} is not a probability"
+        raise sheet.error(f"{problem}. Write a number from 0 to 1.", column=column.name, row=column.first_row(wrong))
+    totals = np.bincount(decisions, column.values)[decisions]
+    wrong = np.abs(totals - 1) > _TOLERANCE
+    if wrong.any():
+        raise sheet.error(
+            f"the probabilities of this row's id and stage sum to {totals[wrong][0]:.4g}, not 1 "
+            f"({count(len(np.unique(decisions[wrong])), 'decision')} in all). Add the missing actions, or rescale them.",
+            column=column.name,
+            row=column.first_row(wrong),
+        )
+    return column.values / totals
