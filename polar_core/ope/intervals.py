@@ -1,0 +1,24 @@
+"""Intervals over patients, from each one's influence on an estimate.
+
+An average over splits has, for each patient, the average of that patient's influences (0 where they were not in the
+test half). So splits that reuse the same people do not count as new evidence.
+"""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from polar_core.data import Floats
+
+
+def interval(value: Floats, influence: Floats, confidence: float = 0.95) -> tuple[Floats, Floats]:
+    """Student's interval for values (...) with independent influences (..., G).
+
+    The degrees of freedom are Satterthwaite's, with one for each squared influence: a variance that rests on three
+    patients gets about three.
+    """
+    size = np.abs(influence).max(axis=-1, keepdims=True)
+    squares = np.square(influence / np.where(size > 0, size, 1))
+    total = squares.sum(axis=-1)
+    freedom = np.maximum(total**2 / np.maximum(np.square(squares).sum(axis=-1), 1), 1)
+    half_width = stdtrit(freedom, (1 + confidence) / 2) * size[..., 0] * np.sqrt(total)
+    return value - half_width, value + half_width

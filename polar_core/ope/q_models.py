@@ -1,0 +1,121 @@
+"""Fitted Q evaluation on the evaluated rows alone, for many policies and rewards at once.
+
+Each stage's model is a ridge regression on selected curves and interactions (`polar_core.terms`). The terms are
+chosen for one reference policy, so all policies share a factorisation, and none's value depends on the others.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from polar_core.data import Floats, Ints, Trajectories
+from polar_core.features import action_features, history_matrix
+from polar_core.terms import select_terms, with_constant
+
+
+class QValues(NamedTuple):
+    """For R rewards and P policies. Each trajectory's values come from a model that was not fitted to it."""
+
+    q_taken: Floats
+    v: Floats
+    """Both (R, P, K, n)."""
+    model_influence: Floats
+    """Shape (R, P, n): how much each trajectory moves mean(V_0) through the regressions' coefficients."""
+
+
+class _Stage(NamedTuple):
+    x: Floats
+    table: Floats
+    actions: Ints
+    expected_table: Floats
+    """Shape (action columns, n, 1 + P): each column's mean under the reference policy, then under the others."""
+
+
+class _Regression:
+    """One stage's design for all rows, factored on the rows `train`."""
+
+    def __init__(self, stage: _Stage, train: Ints, reference_targets: Floats) -> None:
+        taken = stage.table[stage.actions]
+        terms = select_terms(stage.x[train], taken[train], reference_targets, max_added=80)
+        self.stage, history_part = stage, terms.history_part(stage.x).T
+        self.design = history_part * taken.T[terms.action]
+        self.columns = [(r, np.flatnonzero(terms.action == r)) for r in np.unique(terms.action)]
+        self.history_parts = [history_part[columns] for _, columns in self.columns]
+        self.fitted = self.design[:, train].astype(np.float64)
+        n_terms, n = self.fitted.shape
+        # The penalty is slight where rows far outnumber terms, and pulls all the way to the mean where they do not.
+        penalty = (1 + 0.2 * n_terms**2 / n) * np.maximum(self.fitted.var(axis=1), 1e-4)
+        penalty[0] = 0
+        self.factor = cho_factor(self.fitted @ self.fitted.T + np.diag(penalty), check_finite=False)
+
+    def predict(self, targets: Floats) -> tuple[Floats, Floats]:
+        """From targets (train rows, R, 1 + P): Q at the action taken and V, each (n, R, 1 + P)."""
+        weights = cho_solve(self.factor, self.fitted @ targets.reshape(len(targets), -1), check_finite=False)
+        weights, shape = weights.astype(np.float32), (-1, *targets.shape[1:])
+        v = sum(
+            (part.T @ weights[columns]).reshape(shape) * self.stage.expected_table[r][:, None]
+            for (r, columns), part in zip(self.columns, self.history_parts, strict=True)
+        )
+        return (self.design.T @ weights).reshape(shape), np.asarray(v)
+
+    def row_weights(self, emphasis: Floats) -> Floats:
+        """The weights (train rows, 1 + P) by which the targets give the sum over all rows of `emphasis` * V."""
+        moments = np.empty((len(self.design), emphasis.shape[1]))
+        for (r, columns), part in zip(self.columns, self.history_parts, strict=True):
+            moments[columns] = part @ (emphasis * self.stage.expected_table[r])
+        return self.fitted.T @ cho_solve(self.factor, moments, check_finite=False)
+
+
+def _action_table(coordinates: Floats) -> Floats:
+    """The action's features, and for a grid of doses the products of its axes."""
+    axes = [action_features(axis[:, None])[:, :2] for axis in coordinates.T if len(np.unique(axis)) > 1]
+    pairs = combinations(axes, 2) if len(axes) <= 4 else ()
+    products = [first[:, :, None] * second[:, None] for first, second in pairs]
+    table = np.hstack([action_features(coordinates), *(p.reshape(len(coordinates), -1) for p in products)])
+    return with_constant(table[:, table.any(axis=0)])
+
+
+def fit_q_values(data: Trajectories, probabilities: Sequence[Floats], rewards: Floats, folds: Ints) -> QValues:
+    """Cross-fit by `folds` (n,) on scaled data. `probabilities`: per stage (P, n, A). `rewards`: (R, n, K).
+
+    With a single fold the models are fitted to all rows.
+    """
+    n, history_tables = len(data), [action_features(coordinates) for coordinates in data.action_coordinates]
+    stages = []
+    for k, coordinates in enumerate(data.action_coordinates):
+        table, actions = _action_table(coordinates), data.actions[:, k]
+        reference = np.broadcast_to(table[actions].mean(axis=0), (1, n, table.shape[1]))
+        expected = np.concatenate([reference, probabilities[k].astype(np.float32, copy=False) @ table]).T
+        stages.append(_Stage(history_matrix(data.histories(k), history_tables), table, actions, expected.copy()))
+
+    # Working with centred rewards of unit size keeps float32 exact enough, whatever their unit.
+    centres = rewards.mean(axis=1, keepdims=True)
+    unit = float((rewards - centres).std()) or 1.0
+    standardised = ((rewards - centres) / unit).T[..., None]
+    shape = (n, len(rewards), 1 + len(probabilities[0]))
+    q_taken, v, influence = np.zeros((len(stages), *shape)), np.zeros((len(stages), *shape)), np.zeros(shape)
+    for fold in np.unique(folds):
+        scored = folds == fold
+        train = np.flatnonzero(scored if scored.all() else ~scored)
+        later, fits = np.zeros(shape, dtype=np.float32), []
+        for k in reversed(range(len(stages))):
+            targets = (standardised[k] + later)[train]
+            regression = _Regression(stages[k], train, targets[:, :, 0])
+            fitted, later = regression.predict(targets)
+            q_taken[k, scored], v[k, scored] = fitted[scored], later[scored]
+            fits.append((regression, targets - fitted[train]))
+        emphasis = np.repeat(scored[:, None] / n, shape[2], axis=1).astype(np.float32)
+        for regression, residuals in reversed(fits):
+            weights = regression.row_weights(emphasis)
+            influence[train] += weights[:, None] * residuals
+            emphasis[:] = 0
+            emphasis[train] = weights
+    to_go = np.cumsum(centres[:, 0, ::-1], axis=1)[:, None, ::-1, None]
+    return QValues(
+        unit * q_taken.transpose(2, 3, 0, 1)[:, 1:] + to_go,
+        unit * v.transpose(2, 3, 0, 1)[:, 1:] + to_go,
+        unit * influence.transpose(1, 2, 0)[:, 1:],
+    )
