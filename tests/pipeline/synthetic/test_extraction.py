@@ -57,7 +57,7 @@ def test_extraction_recovers_every_bin_dose_and_score(extracted):
         for k, one in enumerate(block.bins)
     ).sort_index(kind="stable")
     for column in ("bin", "iv_dose", "vp_dose", "SOFA"):
-        np.testing.assert_array_equal(bins[column].round(6), simulated[column], err_msg=column)
+        np.testing.assert_array_equal(bins[column], simulated[column], err_msg=column)
     for column in FEATURES:
         np.testing.assert_allclose(bins[column].astype(float), simulated[column], rtol=1e-9, err_msg=column)
 
