@@ -198,6 +198,11 @@ def simulate(
         str | None,
         Option(metavar="one-draw|exact", help="How the behaviour policy finds the best action. Default: one-draw."),
     ] = None,
+    reward: Annotated[
+        str | None,
+        Option(metavar="figures|printed", help="Which of the paper's rewards. Default: figures."),
+    ] = None,
+    iterations: Annotated[int | None, Option(metavar="N", help="POLAR's iterations. Default: 20.")] = None,
     seed: o.Seed = None,
     workers: o.Workers = None,
     dask: o.Dask = None,
@@ -205,17 +210,18 @@ def simulate(
     """Run the paper's simulation study."""
     from pipeline.simulation.settings import simulation_settings
 
-    flags = {
-        "p": o.listed("--p", p, float),
-        "n": o.listed("--n", n, int),
-        "c": o.listed("--c", c, float),
-        "methods": o.listed("--methods", methods, str),
-        "reps": reps,
-        "dynamics": dynamics,
-        "behaviour": behaviour,
-        "seed": seed,
-    }
-    settings = simulation_settings(**{name: value for name, value in flags.items() if value is not None})
+    settings = simulation_settings(
+        p=o.listed(p),
+        n=o.listed(n),
+        c=o.listed(c),
+        reps=reps,
+        methods=o.listed(methods),
+        dynamics=dynamics,
+        behaviour=behaviour,
+        reward=reward,
+        iterations=iterations,
+        seed=seed,
+    )
     from flows import commands
 
     commands.simulate(out, settings, workers=workers, dask=dask)

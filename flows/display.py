@@ -17,13 +17,15 @@ LOG_EVERY_SECONDS = 30
 
 FILE_MEANINGS = {
     "report.html": "the report; open it in a browser",
-    "summary.parquet": "each method's value, interval and verdict",
+    "summary.parquet": "each method's value and its uncertainty",
     "values.parquet": "every single value",
     "actions.parquet": "how often each method takes each action",
     "behaviour.parquet": "how well the clinicians' choices are predicted",
     "calibration.parquet": "the calibration of those predictions",
     "weights.parquet": "the spread of the importance weights",
     "figures": "the figures, as files",
+    "value-by-iteration.png": "true value by iteration",
+    "value-by-n.png": "true value by the size of the data",
     "policy": "the policy fitted on all the data",
     "cohort": "the cohort (patient rows)",
     "manifest.json": "settings, inputs, versions and timings",

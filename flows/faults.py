@@ -30,7 +30,8 @@ def safe_errors() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(str(error)) from None
+        kind = RunError if _is_disk_full(error.__context__) else InputError
+        raise kind(str(error)) from None
     except RunError:
         raise
     except Exception as error:
@@ -54,10 +55,14 @@ def details_kept(log: Path) -> Iterator[None]:
         raise
 
 
+def _is_disk_full(error: BaseException | None) -> bool:
+    """DuckDB and Arrow say so in words alone."""
+    return getattr(error, "errno", None) in _DISK_FULL or any(os.strerror(code) in str(error) for code in _DISK_FULL)
+
+
 def _describe(error: Exception) -> RunError:
     number = getattr(error, "errno", None)
-    # DuckDB, Arrow and SQLite report a full disk in words alone.
-    if number in _DISK_FULL or any(os.strerror(code) in str(error) for code in _DISK_FULL):
+    if _is_disk_full(error):
         return RunError(f"The disk is full. Free some space. {RESUME}")
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryException":
         return PassingError(f"Memory ran out. Lower --workers, or raise --duckdb-memory for the extraction. {RESUME}")

@@ -1,17 +1,12 @@
 """The flags that several commands share, and turning flags into settings."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from pipeline.errors import InputError
-
 if TYPE_CHECKING:
     from pipeline.settings import Settings
-
-T = TypeVar("T")
 
 
 Out = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
@@ -20,7 +15,7 @@ Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of sett
 Seed = Annotated[int | None, Option(metavar="N", help="Seeds every random choice. Default: 0.")]
 Preset = Annotated[str | None, Option(metavar="authors", help="Make the choices of the paper's authors.")]
 Splits = Annotated[int | None, Option(metavar="N", help="Random 50/50 splits by patient. Default: 200.")]
-Methods = Annotated[str | None, Option(metavar="A,B", help="Methods, such as polar,dtr_q. Default: all.")]
+Methods = Annotated[list[str] | None, Option(metavar="A,B", help="Methods, such as polar,dtr_q. Default: all.")]
 DropIncomplete = Annotated[
     bool, Option("--drop-incomplete", help="Leave out trajectories that end early, instead of refusing the table.")
 ]
@@ -65,19 +60,12 @@ def settings_from(flags: dict[str, Any]) -> "Settings":
 
     overrides: dict[str, Any] = {}
     for name, section in _SECTIONS.items():
-        value = listed("--methods", flags.get(name), str) if name == "methods" else flags.get(name)
+        value = listed(flags.get(name)) if name == "methods" else flags.get(name)
         if value is not None and value is not False:
             (overrides.setdefault(section, {}) if section else overrides)[name] = value
     return load_settings(flags.get("config"), flags.get("preset"), overrides)
 
 
-def listed(flag: str, given: str | list[str] | None, kind: Callable[[str], T]) -> tuple[T, ...] | None:
+def listed(given: list[str] | None) -> list[str] | None:
     """The values of a flag that takes a list with commas, and may be repeated."""
-    if given is None:
-        return None
-    text = given if isinstance(given, str) else ",".join(given)
-    try:
-        return tuple(kind(part) for part in text.replace(",", " ").split())
-    except ValueError:
-        expected = "whole numbers" if kind is int else "numbers"
-        raise InputError(f'{flag} cannot be "{text}". Give {expected}, separated by commas.') from None
+    return ",".join(given).replace(",", " ").split() if given else None

@@ -15,11 +15,15 @@ def _create_tables() -> None:
     """A database that is thrown away afterwards needs no history of migrations, which cost 8 CPU seconds."""
     import sqlalchemy
     from prefect.server.database.orm_models import Base
+    from sqlalchemy.schema import CreateIndex, CreateTable
 
     engine = sqlalchemy.create_engine("sqlite:///prefect.db")
     with engine.begin() as connection:
         connection.exec_driver_sql("PRAGMA synchronous = OFF")
-        Base.metadata.create_all(connection)
+        for table in Base.metadata.tables.values():  # `create_all` stumbles on two indexes of one name
+            connection.execute(CreateTable(table))
+            for index in table.indexes:
+                connection.execute(CreateIndex(index, if_not_exists=True))
     engine.dispose()
 
 

@@ -134,6 +134,7 @@ def _start_server(home: Path, listener: socket.socket, address: str, *, embedded
         "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": str(not embedded),
         "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
         "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": address,
+        "PREFECT_SERVER_UI_ENABLED": str(not embedded),
         "PREFECT_SERVER_UI_API_URL": "/api",
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": "ui",
         "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",

@@ -10,6 +10,7 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -20,6 +21,7 @@ from pipeline.runs.manifest import MANIFEST, Manifest, files_in, read_manifest
 WORK_FOLDER = ".polar"
 FORMAT_VERSION = 1
 COHORT = "cohort"
+COHORT_RECORD = "cohort.json"
 
 
 class RunFolder:
@@ -76,6 +78,14 @@ class RunFolder:
             return manifest
         return None
 
+    def cohort_record(self) -> dict[str, Any] | None:
+        """What the extraction noted about the cohort in this folder, if there is one of ours."""
+        with suppress(OSError, ValueError):
+            record = json.loads((self.path / COHORT / COHORT_RECORD).read_bytes())
+            if isinstance(record, dict) and {"key", "crc32"} <= record.keys():
+                return record
+        return None
+
     @contextmanager
     def staging(self) -> Iterator[Path]:
         """An empty folder in which to build results."""
@@ -112,6 +122,8 @@ class RunFolder:
         names = set((read_manifest(self.path) or {}).get("files", ()))
         with suppress(OSError, ValueError, KeyError):
             names |= set(json.loads(self._ledger.read_text(encoding="utf-8"))["files"])
+        if record := self.cohort_record():
+            names |= {f"{COHORT}/{name}" for name in (COHORT_RECORD, *record["crc32"])}
         return {name for name in names if is_inside(name)}
 
     def _record(self, names: set[str]) -> None:

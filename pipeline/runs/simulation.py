@@ -8,7 +8,7 @@ from pipeline.runs.pieces import Arrays
 if TYPE_CHECKING:
     from pipeline.simulation import Job
 
-RESULT_NAMES = (MANIFEST, "values.parquet", "figures")
+RESULT_NAMES = (MANIFEST, "values.parquet", "summary.parquet", "value-by-iteration.png", "value-by-n.png")
 
 
 def job_piece(shared: None, job: "Job") -> Arrays:

@@ -1,6 +1,5 @@
 """What a run starts from, checked before any work, and the cohort made from it."""
 
-import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -82,7 +81,7 @@ def stage_cohort(folder: RunFolder, stage: Path, *, private: bool) -> None:
 def publish_cohort(folder: RunFolder, extraction: "Extraction", *, private: bool) -> None:
     """What `polar extract` leaves. It never puts another cohort under the results of a finished run."""
     if read_manifest(folder.path):
-        if _published_key(folder) != extraction.key:
+        if (folder.cohort_record() or {}).get("key") != extraction.key:
             raise InputError(
                 f"{folder.path} holds a finished run on other data or settings, and this cohort would not match its "
                 "results. Choose another --out, or use polar run to renew them together."
@@ -91,10 +90,3 @@ def publish_cohort(folder: RunFolder, extraction: "Extraction", *, private: bool
     with folder.staging() as stage:
         stage_cohort(folder, stage, private=private)
         folder.publish(stage)
-
-
-def _published_key(folder: RunFolder) -> str | None:
-    try:
-        return json.loads((folder.path / COHORT / "cohort.json").read_text(encoding="utf-8"))["key"]
-    except (OSError, ValueError, KeyError):
-        return None

@@ -1,0 +1,88 @@
+"""The costly things that these tests share: a hospital, a real Prefect server, and one undisturbed run."""
+
+import re
+import shutil
+import signal
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+import httpx
+import pytest
+
+from pipeline.synthetic import write_hospital
+from tests.flows.harness import POLAR, SMALL_STUDY, background, crowded_folder, polar
+
+OWN_PROFILE = 'active = "mine"\n\n[profiles.mine]\nPREFECT_SERVER_ANALYTICS_ENABLED = true\n'
+ONLY_LOOPBACK = ("unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "-")
+
+
+@pytest.fixture(scope="session")
+def hospital(tmp_path_factory) -> Path:
+    folder = tmp_path_factory.mktemp("hospital") / "tables"
+    write_hospital(folder, stays=80)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def config(tmp_path_factory) -> Path:
+    path = tmp_path_factory.mktemp("settings") / "small.toml"
+    path.write_text(SMALL_STUDY)
+    return path
+
+
+@dataclass
+class Server:
+    api_url: str
+    home: Path
+
+    def post(self, route: str, **body):
+        response = httpx.post(f"{self.api_url}/{route}", json=body, timeout=60, trust_env=False)
+        return response.raise_for_status().json() if response.content else None
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory, hospital):
+    """The real server that `polar serve` starts when it is given none. Its own schedule waits for a leap day."""
+    folder = tmp_path_factory.mktemp("server")
+    command = [*POLAR, "serve", hospital, "--out", folder / "idle", "--cron", "0 0 29 2 *", "--port", 0]
+    with background(command, folder / "log") as serving:
+        address = serving.wait_for(lambda: re.search(r"Prefect UI: (http://127\.0\.0\.1:\d+)", serving.output))[1]
+        yield Server(f"{address}/api", folder / "idle" / ".polar" / "server")
+        serving.stop(signal.SIGKILL)
+
+
+@dataclass
+class Run:
+    out: Path
+    done: subprocess.CompletedProcess
+    user_home: Path
+    trace: Path | None
+
+
+@pytest.fixture(scope="session")
+def undisturbed(tmp_path_factory, hospital, config) -> Run:
+    """A default run on two workers, from an awkward folder, and with only loopback where the system allows that."""
+    folder = tmp_path_factory.mktemp("undisturbed")
+    out, home, trace = folder / "résultats [1] 'a' {b} $c?", folder / "home", folder / "network.trace"
+    (home / ".prefect").mkdir(parents=True)
+    (home / ".prefect" / "profiles.toml").write_text(OWN_PROFILE)
+    watched = (
+        *ONLY_LOOPBACK,
+        "strace",
+        "-f",
+        "--seccomp-bpf",
+        "-e",
+        "trace=connect,sendto,sendmsg,sendmmsg",
+        "-o",
+        trace,
+    )
+    can_watch = shutil.which("unshare") and subprocess.run([*watched, "true"], capture_output=True).returncode == 0
+    done = polar(
+        *("run", hospital, "--out", out, "--config", config, "--workers", 2),
+        before=watched if can_watch else (),
+        cwd=crowded_folder(folder / "work"),
+        HOME=str(home),
+    )
+    assert done.returncode == 0, done.stderr
+    return Run(out, done, home, trace if can_watch else None)

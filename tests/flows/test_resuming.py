@@ -1,0 +1,73 @@
+import json
+import shutil
+import signal
+
+from tests.flows.harness import (
+    POLAR,
+    SPLITS,
+    assert_refused,
+    assert_same_results,
+    background,
+    kept_splits,
+    polar,
+)
+
+
+def visible(out):
+    return {path.name for path in out.iterdir()} - {".polar"}
+
+
+def workers_of(run):
+    return [child for child in run.children() if "flows.worker" in child.cmdline()]
+
+
+def test_a_run_that_is_killed_again_and_again_gives_the_undisturbed_values(
+    undisturbed, hospital, config, server, tmp_path
+):
+    """It also has one worker where the undisturbed run had two."""
+    out = tmp_path / "out"
+    command = [*POLAR, "run", hospital, "--out", out, "--config", config, "--workers", 1]
+
+    def start():
+        return background(command, tmp_path / "log", PREFECT_API_URL=server.api_url)
+
+    with start() as run:
+        run.wait_for(lambda: list(out.glob(".polar/sources/[!.]*.parquet")))
+        run.stop(signal.SIGKILL)
+    assert not (out / ".polar" / "cohort").exists()
+    filtered = {path: path.stat().st_mtime_ns for path in out.glob(".polar/sources/[!.]*.parquet")}
+
+    with start() as run:
+        run.wait_for(lambda: kept_splits(out))
+        run.stop(signal.SIGKILL)
+    survivors = len(kept_splits(out))
+    assert survivors < SPLITS
+    assert not visible(out)
+
+    with start() as run:
+        (worker,) = run.wait_for(lambda: workers_of(run))
+        worker.kill()
+        assert run.process.wait() == 0, run.output
+
+    assert_same_results(out, undisturbed.out)
+    assert json.loads((out / "manifest.json").read_text())["splits_computed"] == SPLITS - survivors
+    assert filtered == {path: path.stat().st_mtime_ns for path in filtered}
+    assert not list(out.rglob(".partial-*"))
+
+
+def test_a_busy_folder_is_refused_and_ctrl_c_leaves_the_old_results_whole(
+    undisturbed, hospital, config, server, tmp_path
+):
+    out = shutil.copytree(undisturbed.out, tmp_path / "out")
+    command = [*POLAR, "run", hospital, "--out", out, "--config", config, "--reward", "current_sofa", "--splits", 500]
+
+    with background(command, tmp_path / "log", PREFECT_API_URL=server.api_url) as run:
+        run.wait_for(lambda: "Starting Prefect" in run.output)
+        assert_refused(polar("run", hospital, "--out", out), "in use")
+        run.wait_for(lambda: workers_of(run))
+        assert run.stop(signal.SIGINT) == 130
+
+    assert "Stopped" in run.output and "Traceback" not in run.output
+    assert "Splits: 500 to compute" in run.output
+    for name in json.loads((undisturbed.out / "manifest.json").read_text())["files"]:
+        assert (out / name).read_bytes() == (undisturbed.out / name).read_bytes()

@@ -1,0 +1,141 @@
+"""One schedule, followed through four runs."""
+
+import gzip
+import json
+import re
+import shutil
+import signal
+import sqlite3
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import duckdb
+import pandas as pd
+import pytest
+
+from tests.flows.harness import POLAR, ROOT, assert_same_results, background, crowded_folder
+
+
+@dataclass
+class Story:
+    out: Path
+    runs: dict[str, dict] = field(default_factory=dict)
+    latest: dict[str, Path] = field(default_factory=dict)
+    output: str = ""
+
+
+def manifest_of(folder):
+    return json.loads((folder / "manifest.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def story(tmp_path_factory, hospital, config, server) -> Story:
+    folder = crowded_folder(tmp_path_factory.mktemp("schedule"))
+    data, story = shutil.copytree(hospital, folder / "data"), Story(folder / "out")
+    command = [*POLAR, "serve", "data", "--out", "out", "--cron", "* * * * *", "--timezone", "Asia/Tokyo"]
+    command += ["--config", config, "--workers", 1]
+    env = {"PREFECT_API_URL": server.api_url, "PREFECT_RUNNER_POLL_FREQUENCY": "2"}
+
+    with background(command, folder / "log", cwd=folder, **env) as serving:
+        deployment = serving.wait_for(lambda: re.search(r"deployment/([\w-]{36})", serving.output))[1]
+
+        def next_run_in(*states):
+            runs = server.post("flow_runs/filter", deployments={"id": {"any_": [deployment]}})
+            seen = [run["id"] for run in story.runs.values()]
+            return next((run for run in runs if run["state_type"] in states and run["id"] not in seen), None)
+
+        def finish(name):
+            story.runs[name] = serving.wait_for(lambda: next_run_in("COMPLETED", "FAILED", "CRASHED"), every=1)
+            story.latest[name] = (story.out / "latest").resolve()
+
+        def run_now(name):
+            server.post(f"deployments/{deployment}/create_flow_run")
+            finish(name)
+
+        serving.wait_for(lambda: next_run_in("PENDING", "RUNNING", "COMPLETED", "FAILED", "CRASHED"), every=1)
+        server.post(f"deployments/{deployment}/pause_deployment")
+        finish("scheduled")
+        run_now("unchanged")
+
+        outputs = data / "OUTPUTEVENTS.csv.gz"
+        rows = gzip.decompress(outputs.read_bytes()).splitlines(keepends=True)
+        outputs.write_bytes(gzip.compress(b"".join(rows[: len(rows) * 9 // 10])))
+        run_now("changed")
+
+        outputs.write_bytes(outputs.read_bytes()[:-200])
+        run_now("broken")
+        assert serving.stop(signal.SIGTERM) == 0, serving.output
+    story.output = serving.output
+    return story
+
+
+def test_a_scheduled_run_completes_with_its_artifacts(story, server, undisturbed):
+    run = story.runs["scheduled"]
+    assert run["auto_scheduled"] and run["state_type"] == "COMPLETED", story.output
+    assert_same_results(story.latest["scheduled"], undisturbed.out)
+    found = server.post("artifacts/filter", artifacts={"flow_run_id": {"any_": [run["id"]]}})
+    artifacts = {artifact["key"]: json.loads(artifact["data"]) for artifact in found}
+    assert artifacts["polar-attrition"][-1]["stays"] == 80
+    assert "verdict" in {name.lower() for name in artifacts["polar-verdicts"][0]}
+    assert "Traceback" not in story.output
+
+
+def test_unchanged_input_reuses_the_work_in_a_folder_of_its_own(story):
+    first, second = story.latest["scheduled"], story.latest["unchanged"]
+    assert first != second
+    assert manifest_of(second)["same_as"] == first.name
+    assert (second / "values.parquet").samefile(first / "values.parquet")
+
+
+def test_a_changed_file_is_picked_up(story):
+    first, changed = story.latest["scheduled"], story.latest["changed"]
+    assert "same_as" not in manifest_of(changed)
+    before, after = (pd.read_parquet(run / "cohort" / "bins.parquet") for run in (first, changed))
+    assert not before.equals(after)
+
+
+def test_a_broken_file_fails_the_run_at_once_and_leaves_latest_whole(story, server):
+    run = story.runs["broken"]
+    assert run["state_type"] == "FAILED"
+    assert "OUTPUTEVENTS" in run["state"]["message"] and "OUTPUTEVENTS" in story.output
+    assert story.latest["broken"] == story.latest["changed"]
+    assert all((story.out / "latest" / name).is_file() for name in manifest_of(story.out / "latest")["files"])
+    tasks = server.post("task_runs/filter", flow_runs={"id": {"any_": [run["id"]]}})
+    assert max(task["run_count"] for task in tasks) == 1
+
+
+def test_the_documented_query_compares_all_runs(story, monkeypatch):
+    (query,) = re.findall(r"```sql\n(.*?)```", (ROOT / "docs" / "scheduling.md").read_text(), re.DOTALL)
+    monkeypatch.chdir(story.out)
+    runs = duckdb.sql(query.replace("runs/weekly/", "")).df()["run"]
+    assert set(runs) == {folder.name for folder in story.latest.values()}
+
+
+def test_no_id_reaches_prefect_or_the_logs(story, server, undisturbed):
+    stays = pd.read_parquet(story.latest["scheduled"] / "cohort" / "stays.parquet")
+    ids = {str(value) for value in (*stays["id"], *stays["patient_id"])}
+    texts = [story.output, undisturbed.done.stdout, undisturbed.done.stderr]
+    for home in (server.home, undisturbed.out / ".polar" / "prefect", story.out / ".polar" / "server"):
+        for path in home.rglob("*"):
+            if path.name == "prefect.db":
+                database = sqlite3.connect(path)
+                texts += [line for line in database.iterdump() if line.startswith("INSERT")]
+                database.close()
+            elif path.is_file() and not path.name.startswith("prefect.db") and home / "ui" not in path.parents:
+                texts.append(path.read_text(errors="replace"))
+    assert any("polar-attrition" in text for text in texts)
+    # Whole numbers only: not parts of times, UUIDs or decimals, nor ports and line numbers.
+    numbers = set(re.findall(r"(?<![\w.-])(?<!127\.0\.0\.1:)(?<!line )\d+(?![\w-])", "\n".join(texts)))
+    assert not ids & numbers
+
+
+def test_prefect_yaml_names_a_flow_that_loads_from_a_crowded_folder(tmp_path):
+    check = (
+        "import sys, yaml; from prefect.flows import load_flow_from_entrypoint as load;"
+        "(entry,) = yaml.safe_load(open(sys.argv[1]))['deployments'];"
+        "load(entry['entrypoint']).validate_parameters(entry['parameters'])"
+    )
+    command = [POLAR[0], "-c", check, ROOT / "prefect.yaml"]
+    env = {"PREFECT_HOME": str(tmp_path / "home"), "DO_NOT_TRACK": "1"}
+    with background(command, tmp_path / "log", cwd=crowded_folder(tmp_path), **env) as loading:
+        assert loading.process.wait() == 0, loading.output
