@@ -150,8 +150,12 @@ def _fit(source: Source, c: Pessimism, settings: Settings) -> tuple[TreatmentPol
         messages.append("Everybody has the same rewards, so the policy has nothing to prefer an action for.")
 
     from polar_core.fitted import fit_policy
+    from polar_core.policy import TooLargeError
 
-    fitted = fit_policy(table.data, settings.polar, c=pessimism, seed=settings.seed, scaling=settings.scaling.kind)
+    try:
+        fitted = fit_policy(table.data, settings.polar, c=pessimism, seed=settings.seed, scaling=settings.scaling.kind)
+    except TooLargeError as error:
+        raise InputError(f"{table.name}: {error}") from None
     how = ", chosen by cross-validation" if pessimism is None else ""
     notes = [*table.notes, f"Fitted POLAR with c = {fitted.c:g}{how}."]
     seen = sketch(table.data.histories(table.data.n_stages - 1))

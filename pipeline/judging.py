@@ -86,8 +86,8 @@ def _aligned(
             raise sheet.error(f"the policy's actions {listing(added)} are not among the table's 0 to 24. Correct them.")
         if (mass := matrix[:, len(own.actions) :].sum(axis=1).mean()) > _NOTABLE_MASS:
             sheet.warnings.append(
-                f"At stage {number + 1} the policy puts {mass:.0%} of its probability on {listing(added)}, which nobody "
-                "in the table received. No estimator can tell what follows such an action; check the labels."
+                f"At stage {number + 1} the policy puts {mass:.0%} of its probability on {listing(added)}, which "
+                "nobody in the table received. No estimator can tell what follows such an action; check the labels."
             )
         stages.append(stage)
         matrices.append(matrix / matrix.sum(axis=1, keepdims=True))

@@ -81,7 +81,7 @@ def _within(cells: Cells, column: Column, n: int) -> Column:
 
 
 def _quartiles(cells: Cells, dose: str, column: Column) -> tuple[float, ...]:
-    rounded = np.round(column.values, 3)
+    rounded = sepsis.round_doses(column.values)
     if not (rounded > 0).any():
         return sepsis.PUBLISHED_EDGES[dose]
     edges = tuple(np.percentile(rounded[rounded > 0], [25, 50, 75]).tolist())
@@ -95,7 +95,7 @@ def _edges_between(doses: dict[str, Column], levels: dict[str, Column]) -> Edges
     edges = {}
     for dose, column in doses.items():
         known = column.known & levels[dose].known
-        values: Floats = np.round(column.values[known], 3)
+        values: Floats = sepsis.round_doses(column.values[known])
         level = levels[dose].values[known]
         if not (level == sepsis.N_LEVELS - 1).any():
             return None

@@ -85,7 +85,7 @@ def _normalised(sheet: Sheet, column: Column, decisions: Ints) -> Floats:
     if wrong.any():
         raise sheet.error(
             f"the probabilities of this row's id and stage sum to {totals[wrong][0]:.4g}, not 1 "
-            f"({count(len(np.unique(decisions[wrong])), 'decision')} in all). Add the missing actions, or rescale them.",
+            f"({count(len(np.unique(decisions[wrong])), 'decision')} in all). Add missing actions, or rescale.",
             column=column.name,
             row=column.first_row(wrong),
         )

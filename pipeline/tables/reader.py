@@ -82,13 +82,7 @@ def _drop_mappings_that_do_not_apply(sheet: Sheet, *, inherited_names: bool) -> 
 def _unknown_layout(sheet: Sheet) -> InputError:
     names = sheet.settings.columns
     lacking = [name for name in (names.id, names.stage) if not sheet.has(name)]
-    # Without a header row the "names" are a patient's values, so only words are shown.
-    headed = all(any(character.isalpha() for character in name) for name in sheet.columns)
-    found = (
-        f"Its columns are {listing(list(sheet.columns))}."
-        if headed and sheet.columns
-        else "It seems to have no header."
-    )
+    found = f"Its columns are {listing(list(sheet.columns)) or 'none'}."
     return sheet.error(
         f"there is no column {' or '.join(map(quote, lacking))}. {found} A trajectory table has id, stage, action and "
         "reward. Give other names under table.columns, or map a table with one row per patient under table.wide."

@@ -112,6 +112,12 @@ def find_header(records: Sequence[Sequence[Any]], expected: frozenset[str]) -> t
     return next((place for place, record in enumerate(cells) if record and len(record) >= usual[0][0]), 0), 0
 
 
+def refuse_values_as_header(path: Path, header: Sequence[str]) -> None:
+    """Without a header row the "names" are a patient's values, which no message may show."""
+    if any(re.fullmatch(r"[-+.,\d]*\d", name.strip()) for name in header):
+        raise InputError(f"{path}: there seems to be no header. Name the columns in a row above the values.")
+
+
 def cells_of(values: Iterable[Any]) -> pa.Array:
     """Python objects as one array: numbers if all are numbers, else their text."""
     cells = [None if pd.api.types.is_scalar(value) and pd.isna(value) else value for value in values]

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +19,14 @@ import pyarrow.csv
 from pipeline.errors import InputError
 from pipeline.tables.names import count
 from pipeline.tables.settings import TableSettings
-from pipeline.tables.sheet import HEADER_SEARCH_ROWS, Sheet, check_size, find_header, make_sheet
+from pipeline.tables.sheet import (
+    HEADER_SEARCH_ROWS,
+    Sheet,
+    check_size,
+    find_header,
+    make_sheet,
+    refuse_values_as_header,
+)
 from polar_core.data import Ints
 
 GZIP_MAGIC = b"\x1f\x8b"
@@ -40,6 +48,8 @@ class _Shape:
     header: list[str]
     header_row: int
     recognised: bool
+    usual_width: int = 0
+    """Of the rows below the header, which may all end in a spare delimiter."""
 
 
 def read_text(path: Path, settings: TableSettings, expected: frozenset[str]) -> Sheet:
@@ -48,6 +58,7 @@ def read_text(path: Path, settings: TableSettings, expected: frozenset[str]) -> 
     shape = _find_shape(head.decode(encoding or "utf-8", "replace"), expected)
     if not shape.recognised and len(head) == _HEAD_BYTES:  # some other table, and perhaps of many gigabytes
         _refuse_binary(path, head.decode(encoding or "utf-8", "replace"))
+        refuse_values_as_header(path, shape.header)
         return make_sheet(str(path), shape.header, [pa.nulls(0)] * len(shape.header), np.arange(0), settings)
 
     content, warnings = _as_utf8(path, _read_bytes(path), encoding)
@@ -56,6 +67,8 @@ def read_text(path: Path, settings: TableSettings, expected: frozenset[str]) -> 
     shape = _find_shape(start, expected)
     if not shape.header:
         raise InputError(f"{path}: the file is empty. Give a table with a header row.")
+    if not shape.recognised:
+        refuse_values_as_header(path, shape.header)
     check_size(str(path), content.count(b"\n"), len(shape.header))
     arrays, rows = _parse_quickly(content, shape) or _parse_strictly(path, content, shape)
     notes = [f"The header is in row {shape.header_row}; left out what is above it."] if shape.header_row > 1 else []
@@ -133,10 +146,10 @@ def _find_shape(text: str, expected: frozenset[str]) -> _Shape:
         header, body = records[place], [record for record in records[place + 1 :] if any(record)]
         if body and all(len(record) == len(header) + 1 for record in body) and any(record[-1] for record in body):
             header = ["", *header]  # R's write.table gives the row names no heading
-        if delimiter == " " and (not body or len(body[0]) != len(header) or score < 2):
-            continue  # words in a title
+        if delimiter == " " and (not body or len(body[0]) != len(header) or score < max(2, best[0][0] + 1)):
+            continue  # words in a title, or spaces around the real delimiter
         if (score, len(header)) > best[0]:
-            best = (score, len(header)), _Shape(delimiter, header, place + 1, score > 0)
+            best = (score, len(header)), _Shape(delimiter, header, place + 1, score > 0, mode(map(len, body or [[]])))
     return best[1]
 
 
@@ -174,10 +187,10 @@ def _parse_strictly(path: Path, content: bytes, shape: _Shape) -> tuple[list[pa.
 
 
 def _full_records(path: Path, content: bytes, shape: _Shape) -> Iterator[tuple[int, list[str]]]:
-    width, row = len(shape.header), 0
+    width = len(shape.header)
     named = max((place + 1 for place, name in enumerate(shape.header) if name.strip()), default=0)
-    if shape.delimiter != " ":  # the strict parser takes a space after a closing quote for an error
-        content = re.sub(b'(?<=[^"' + shape.delimiter.encode() + rb' \n])" +(?=[,;\t|\r\n]|$)', b'"', content)
+    if shape.delimiter != " " and b'" ' in content:  # the strict parser refuses a space after a closing quote
+        content = re.sub(rb'("[^"]*")(?: +(?=[,;\t|\r\n]|$))?', rb"\1", content)
     lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
     row = len(list(islice(_records(lines, shape.delimiter, strict=False), shape.header_row)))
     try:
@@ -185,7 +198,8 @@ def _full_records(path: Path, content: bytes, shape: _Shape) -> Iterator[tuple[i
             row += 1
             if not any(cell.strip() for cell in record):
                 continue
-            if len(record) < named or any(cell.strip() for cell in record[width:]):
+            spare = len(record) > width and (len(record) != shape.usual_width or any(map(str.strip, record[width:])))
+            if spare or len(record) < named:
                 cure = (
                     "Put quotes around text that holds the delimiter."
                     if len(record) > width

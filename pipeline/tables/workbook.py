@@ -14,7 +14,7 @@ import openpyxl
 from pipeline.errors import InputError
 from pipeline.tables.names import listing, match, quote
 from pipeline.tables.settings import TableSettings
-from pipeline.tables.sheet import HEADER_SEARCH_ROWS, Sheet, cells_of, find_header, make_sheet
+from pipeline.tables.sheet import HEADER_SEARCH_ROWS, Sheet, cells_of, find_header, make_sheet, refuse_values_as_header
 
 _FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v\s*/>|<v></v>)?</c>")
 
@@ -38,9 +38,11 @@ def read_workbook(path: Path, settings: TableSettings, expected: frozenset[str])
     if not any(cell is not None for record in records for cell in record):
         raise InputError(f"{path}: the sheet {quote(title)} is empty. Give a table with a header row.")
 
-    place, _ = find_header(records[:HEADER_SEARCH_ROWS], expected)
+    place, recognised = find_header(records[:HEADER_SEARCH_ROWS], expected)
     columns = list(zip_longest(*records[place:]))
     header = ["" if column[0] is None else str(column[0]) for column in columns]
+    if not recognised:
+        refuse_values_as_header(path, header)
     notes = [f"Read the sheet {quote(title)}."] if n_sheets > 1 else []
     notes += [f"The header is in row {place + 1}; left out what is above it."] if place else []
     rows = np.arange(place + 2, len(records) + 1)
