@@ -20,6 +20,7 @@ AUTHORS: dict[str, Any] = {
         "gp": {
             "kernel": "matern52",
             "mean": "zero",
+            "share_stages": False,
             "inducing_points": 10,
             "steps": 0,
             "variance": [0.2, 1.0, 5.0],

@@ -24,6 +24,8 @@ class GPSettings(FrozenSettings):
     """The covariance function."""
     mean: Literal["linear", "constant", "zero"] = "linear"
     """The mean function."""
+    share_stages: bool = True
+    """One GP with the stage as an input, where all stages have the same features and actions, and a reward."""
     inducing_points: int = Field(128, ge=1, le=2048)
     """With no more rows than this, the GP is exact."""
     steps: int = Field(60, ge=0)

@@ -77,13 +77,19 @@ def _dictionary(x: Floats) -> tuple[Ints, Floats, Floats]:
 
 
 def select_terms(
-    x: Floats, action_columns: Floats, targets: Floats, *, all_lines: bool = True, max_added: int = 100
+    x: Floats,
+    action_columns: Floats,
+    targets: Floats,
+    *,
+    all_lines: bool = True,
+    max_added: int = 100,
+    controls: Floats | None = None,
 ) -> Terms:
     """Choose terms that explain `targets` (n, T) from `x` (n, d) and `action_columns` (n, r), whose first is all 1.
 
     Every action column is a term from the start, and with `all_lines` so is every input. Each round scores all
     products of a promising term with one more factor against the residuals, then adds from the best of them, one at a
-    time, while the gain is more than chance would give.
+    time, while the gain is more than chance would give. `controls` (n, q) are adjusted for, and are no terms.
     """
     n, n_actions = action_columns.shape
     inputs, knots, signs = _dictionary(x)
@@ -99,7 +105,10 @@ def select_terms(
     if all_lines:
         chosen += [(j + 1, 0, 0) for j in range(x.shape[1])]
     n_fixed, limit = len(chosen), min(len(chosen) + max_added, n // _ROWS_PER_TERM)
+    n_controls = 0 if controls is None else controls.shape[1]
     design = evaluate(np.array(chosen))
+    if controls is not None:
+        design = np.concatenate([controls.T, design], dtype=np.float32)
     gram = (design @ design.T).astype(np.float64)
     for _ in range(_ROUNDS):
         if len(chosen) >= limit:
@@ -114,6 +123,7 @@ def select_terms(
         residuals = residuals[varies] / np.sqrt(noise[varies, None])
 
         strength = np.square(weights[:, varies] / np.sqrt(noise[varies])).sum(axis=1) * np.diag(gram)
+        strength = strength[n_controls:]
         parents = chosen[:n_actions] + [chosen[i] for i in _open_parents(chosen, strength, n_fixed)]
         shortlist = _shortlist(np.array(parents), evaluate(np.array(parents)), factors, squares, residuals, chosen)
         candidates = evaluate(shortlist)

@@ -4,7 +4,7 @@ GPyTorch learns the kernel (`gp_training`). The posterior is then frozen into ar
 action at each history, and the history's share of the work need only be done once.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -13,7 +13,7 @@ from polar_core.data import Floats, Ints
 from polar_core.features import action_features, action_levels
 from polar_core.settings import GPSettings
 from polar_core.storage import storable
-from polar_core.terms import select_terms, with_constant
+from polar_core.terms import Terms, select_terms, with_constant
 
 _CHUNK = 1 << 17  # kernel entries at a time, so that they stay in the cache
 _FLOAT64_UP_TO = 200_000  # rows times inducing points
@@ -23,11 +23,12 @@ _MIN_SIGNAL_TO_NOISE = 0.05  # a kernel that explains nothing must still say whe
 
 @dataclass(frozen=True)
 class Kernel:
-    """Hyperparameters over the inputs (x, action features)."""
+    """Hyperparameters over the inputs (x, action features), and the terms of the mean function."""
 
     length_scales: Floats
     inducing_points: Floats
     signal_to_noise: float
+    terms: Terms | None = None
 
 
 @storable
@@ -56,8 +57,9 @@ class GaussianProcess:
     """The posterior of y = linear(x, a) + g(x, a) + noise, with Gaussian priors on the line and a GP prior on g."""
 
     kernel: KernelColumns
-    linear_inputs: int
-    """How many columns of x the mean function uses: all or none."""
+    terms: Terms | None
+    """The line's columns that depend on x, if it has any."""
+    term_centre: Floats
     history_weights: Floats
     action_weights: Floats
     kernel_weights: Floats
@@ -90,7 +92,7 @@ class GaussianProcess:
 
     def _posterior(self, x: Floats, actions: Ints, outputs: slice, *, with_variance: bool) -> tuple[Floats, Floats]:
         n_inducing = len(self.projection)
-        centred = (x - self.kernel.centre)[:, : self.linear_inputs]
+        centred = _history_line(self.terms, x) - self.term_centre
         mean = self.action_weights[:, outputs][actions] + (centred @ self.history_weights[:, outputs])[:, None]
         variance = np.zeros(actions.shape, dtype=mean.dtype)
         if with_variance:
@@ -113,6 +115,10 @@ class GaussianProcess:
                 features -= action_overlap[actions[rows]]
                 variance[rows] += np.square(features, out=features) @ self.feature_variances
         return mean, variance
+
+
+def _history_line(terms: Terms | None, x: Floats) -> Floats:
+    return x[:, :0] if terms is None else terms.history_part(x)[:, 1:]
 
 
 def _squared_distances(a: Floats, b: Floats) -> Floats:
@@ -149,14 +155,16 @@ def fit_gp(
     n, n_inputs = x.shape
     table = action_features(coordinates) if settings.steps else coordinates
     centre = x.mean(axis=0, dtype=np.float64)
-    linear_inputs = n_inputs if settings.mean == "linear" else 0
     action_line = _action_line(coordinates, settings.mean)
-    line = np.column_stack([(x - centre)[:, :linear_inputs], action_line[actions]])
+    terms = kernel.terms if kernel else _mean_terms(x, action_line[actions], y, importance, settings)
+    history_line = _history_line(terms, x)
+    term_centre, linear_inputs = history_line.mean(axis=0, dtype=np.float64), history_line.shape[1]
+    line = np.column_stack([history_line - term_centre, action_line[actions]])
     offset = y.mean(axis=0, dtype=np.float64) * (settings.mean != "zero")
     targets = y - offset
 
     # Priors in units of the noise: the inputs together may explain about ten times its variance, an action level four.
-    input_precision = max(linear_inputs / 10, 1) * np.maximum(x.var(axis=0)[:linear_inputs], 0.01)
+    input_precision = max(linear_inputs / 10, 1) * np.maximum(history_line.var(axis=0), 1e-4)
     precision = np.concatenate([input_precision, np.full(action_line.shape[1], 0.25)])
     root = np.linalg.cholesky(line.T @ line + np.diag(precision))
     whitening = solve_triangular(root, np.eye(len(root)), lower=True).T if len(root) else root
@@ -165,6 +173,7 @@ def fit_gp(
     if kernel is None:
         residuals = targets - whitened @ line_fit
         kernel = _learn_kernel(x, table, actions, residuals, y.std(axis=0), importance, settings, stage, rng)
+        kernel = replace(kernel, terms=terms)
 
     dtype = np.float64 if n * len(kernel.inducing_points) <= _FLOAT64_UP_TO else np.float32
     points = (kernel.inducing_points - np.concatenate([centre, np.zeros(table.shape[1])])) / kernel.length_scales
@@ -195,7 +204,8 @@ def fit_gp(
     n_outputs = max(y.shape[1], 1)
     return GaussianProcess(
         kernel=columns,
-        linear_inputs=linear_inputs,
+        terms=terms,
+        term_centre=term_centre.astype(dtype),
         history_weights=line_weights[:linear_inputs].astype(dtype),
         action_weights=(action_line @ line_weights[linear_inputs:] + offset).astype(dtype),
         kernel_weights=(projection @ feature_weights).astype(dtype),
@@ -208,6 +218,18 @@ def fit_gp(
         confidence_width=float(np.sqrt(n_outputs * (2 + 150 * np.log(n_outputs * n / delta) ** 3 * information))),
         n_parameters=float(np.square(whitened).sum() + (energies / (energies + 1 / ratio)).sum()),
     ), kernel
+
+
+def _mean_terms(x: Floats, action_line: Floats, y: Floats, importance: Floats, settings: GPSettings) -> Terms | None:
+    """Every input, and the curves in them that the most important output needs whatever the action.
+
+    Left to the kernel, such curves use up the inducing points, and none remain for how the action's effect varies.
+    """
+    if settings.mean != "linear":
+        return None
+    target = y[:, [int(np.argmax(importance * (np.ptp(y, axis=0) > 0)))]]
+    controls = action_line[:, 1:]
+    return select_terms(x, action_line[:, :1], target, controls=controls, max_added=60)
 
 
 def _action_line(coordinates: Floats, mean: str) -> Floats:

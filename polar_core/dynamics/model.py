@@ -36,10 +36,35 @@ class Prediction(NamedTuple):
 
 @storable
 @dataclass(frozen=True)
-class Transition:
-    """One stage: a regression whose outputs are the next state and, last, the reward."""
+class Inputs:
+    """What a regression sees of a history."""
 
-    regression: GaussianProcess | RidgeRegression
+    action_tables: tuple[Floats, ...]
+    whole_history: bool
+    shared: bool
+    """Whether one regression serves all stages. It then sees the stage, and the history from the latest state back."""
+
+    def __call__(self, histories: Histories) -> Floats:
+        if not self.shared:
+            latest = histories.states[-1].astype(np.float32)
+            return history_matrix(histories, self.action_tables) if self.whole_history else latest
+        stage, n_stages, table = histories.stage, len(self.action_tables), self.action_tables[0]
+        lags = range(n_stages if self.whole_history else 1)
+        # Before the first stage, the patient is taken to have been as at the first stage, and untreated.
+        parts = [histories.states[max(stage - lag, 0)] for lag in lags]
+        nothing = np.zeros((len(histories), table.shape[1]), dtype=np.float32)
+        parts += [table[histories.actions[:, -lag]] if lag <= stage else nothing for lag in lags[1:]]
+        parts.append(np.broadcast_to(np.arange(1, n_stages) <= stage, (len(histories), n_stages - 1)))
+        return np.concatenate(parts, axis=1, dtype=np.float32)
+
+
+@storable
+@dataclass(frozen=True)
+class Transition:
+    """One stage."""
+
+    regression: int
+    """Which of the regressions serves it."""
     noise_root: Floats
     """Shape (d, d): standard normal rows times this have the covariance of the next state's residuals."""
     binary: Bools
@@ -52,17 +77,17 @@ class Transition:
 class Dynamics:
     """P_hat, r_hat and Gamma. `actions` is always (n, B): B candidates for each history."""
 
+    regressions: tuple[GaussianProcess | RidgeRegression, ...]
+    """Their outputs are the next state and, last, the reward."""
     transitions: tuple[Transition, ...]
-    action_tables: tuple[Floats, ...]
-    inputs: str
+    inputs: Inputs
     penalty: str
     noise_scale: float
     """The largest residual standard deviation of any stage's reward: the natural unit of a difference in value."""
 
     def mean(self, histories: Histories, actions: Ints, *, states: bool = True) -> Prediction:
         """The expected next state and reward, with Gamma. Leaving out the states saves time."""
-        regression = self.transitions[histories.stage].regression
-        x = _inputs(histories, self.action_tables, self.inputs)
+        regression, x = self.regressions[self.transitions[histories.stage].regression], self.inputs(histories)
         mean, spread = regression.predict(x, actions, slice(None) if states else slice(-1, None))
         if self.penalty == "variance":
             spread = np.square(spread)
@@ -88,12 +113,8 @@ class Dynamics:
         return self.mean(histories, self.all_actions(histories), states=False).uncertainty
 
     def all_actions(self, histories: Histories) -> Ints:
-        n_actions = len(self.action_tables[histories.stage])
+        n_actions = len(self.inputs.action_tables[histories.stage])
         return np.broadcast_to(np.arange(n_actions), (len(histories), n_actions))
-
-
-def _inputs(histories: Histories, action_tables: tuple[Floats, ...], inputs: str) -> Floats:
-    return history_matrix(histories, action_tables) if inputs == "history" else histories.states[-1].astype(np.float32)
 
 
 def fit_dynamics(
@@ -106,54 +127,64 @@ def fit_dynamics(
 ) -> Dynamics:
     """Fit every stage of scaled data.
 
-    With `known_reward` only the states are modelled, the closing one included. `kernels` holds each stage's GP
-    hyperparameters: those in it are used as they are, and those that had to be learned are added to it.
+    With `known_reward` only the states are modelled, the closing one included. `kernels` holds the GPs'
+    hyperparameters by their first stage: those in it are used as they are, and those learned here are added to it.
     """
     if known_reward and len(data.states) == data.n_stages:
         raise ValueError("a known reward function needs the closing state")
     kernels = {} if kernels is None else kernels
     learned = settings.dynamics == "gp" and settings.gp.steps > 0
+    shared = settings.dynamics == "gp" and settings.gp.share_stages and not known_reward and _stages_alike(data)
     tables = tuple(action_features(table) if learned else table.astype(np.float32) for table in data.action_coordinates)
-    transitions = []
-    for stage, coordinates in enumerate(data.action_coordinates):
-        x, actions = _inputs(data.histories(stage), tables, settings.inputs), data.actions[:, stage]
-        needed = stage + 1 < data.n_stages or known_reward
-        successors = data.states[stage + 1] if needed else np.zeros((len(data), 0))
-        y = np.column_stack([successors, data.rewards[:, stage] * (not known_reward)]).astype(np.float64)
+    inputs = Inputs(tables, settings.inputs == "history", shared)
+    regressions, transitions = [], []
+    for stages in [range(data.n_stages)] if shared else [range(k, k + 1) for k in range(data.n_stages)]:
+        first = stages[0]
+        x = np.concatenate([inputs(data.histories(k)) for k in stages])
+        actions = data.actions[:, stages].T.ravel()
+        needed = first + 1 < data.n_stages or known_reward
+        successors = np.concatenate([data.states[k + 1] for k in stages]) if needed else x[:, :0]
+        y = np.column_stack([successors, data.rewards[:, stages].T.ravel() * (not known_reward)]).astype(np.float64)
         regression: GaussianProcess | RidgeRegression
         if settings.dynamics == "linear":
             regression = fit_ridge(
-                x, actions, y, n_actions=len(coordinates), ridge=settings.linear.ridge, delta=settings.delta
+                x, actions, y, n_actions=data.n_actions[first], ridge=settings.linear.ridge, delta=settings.delta
             )
         else:
-            regression, kernels[stage] = fit_gp(
+            relevance = _relevance(successors[: len(data)], data, first)
+            regression, kernels[first] = fit_gp(
                 x,
                 actions,
                 y,
-                coordinates=coordinates,
-                importance=np.append(
-                    (1 - _REWARD_IMPORTANCE) * _relevance(successors, data, stage), _REWARD_IMPORTANCE
-                ),
+                coordinates=data.action_coordinates[first],
+                importance=np.append((1 - _REWARD_IMPORTANCE) * relevance, _REWARD_IMPORTANCE),
                 settings=settings.gp,
-                stage=stage,
+                stage=first,
                 delta=settings.delta,
-                rng=np.random.default_rng([seed, stage]),
-                kernel=kernels.get(stage),
+                rng=np.random.default_rng([seed, first]),
+                kernel=kernels.get(first),
             )
+        regressions.append(regression)
         residuals = y - regression.mean(x, actions[:, None])[:, 0]
-        covariance = residuals.T @ residuals / max(len(data) - regression.n_parameters, 0.1 * len(data))
-        variances, axes = np.linalg.eigh(covariance[:-1, :-1])
-        transitions.append(
-            Transition(
-                regression,
-                noise_root=(axes * np.sqrt(variances.clip(0))).T.astype(np.float32),
-                binary=((successors == 0) | (successors == 1)).all(axis=0),
-                reward_noise=float(np.sqrt(covariance[-1, -1])),
-            )
-        )
+        freedom = max(1 - regression.n_parameters / len(x), 0.1) * len(data)
+        binary = ((successors == 0) | (successors == 1)).all(axis=0)
+        for own in np.split(residuals, len(stages)):
+            covariance = own.T @ own / freedom
+            variances, axes = np.linalg.eigh(covariance[:-1, :-1])
+            root = (axes * np.sqrt(variances.clip(0))).T.astype(np.float32)
+            transitions.append(Transition(len(regressions) - 1, root, binary, float(np.sqrt(covariance[-1, -1]))))
     # The floor keeps the unit finite where rewards are a deterministic function of the history.
     noise_scale = max(*(step.reward_noise for step in transitions), 0.05 * float(data.rewards.sum(axis=1).std()))
-    return Dynamics(tuple(transitions), tables, settings.inputs, settings.penalty, noise_scale or 1.0)
+    return Dynamics(tuple(regressions), tuple(transitions), inputs, settings.penalty, noise_scale or 1.0)
+
+
+def _stages_alike(data: Trajectories) -> bool:
+    return (
+        data.same_features
+        and len(data.states) > data.n_stages > 1
+        and all(np.array_equal(table, data.action_coordinates[0]) for table in data.action_coordinates)
+        and bool((np.ptp(data.rewards, axis=0) > 0).all())
+    )
 
 
 def _relevance(successors: Floats, data: Trajectories, stage: int) -> Floats:
