@@ -15,7 +15,7 @@ from polar_core.settings import GPSettings, PolarSettings
 from polar_core.simulation import World, sample_trajectories, true_value
 
 REPS_PER_JOB = 10
-N_ROLLOUTS = 4
+N_ROLLOUTS = 16  # they share their noise across actions; 4 lose up to 0.01 at large c, and 48 gain nothing
 EXACT_GP_ROWS = 100
 INDUCING_POINTS = 32
 GP_STEPS = 30
@@ -71,11 +71,17 @@ def run_job(job: Job) -> dict[str, NDArray[Any]]:
     rows = []
     with threadpool_limits(1):
         for rep in job.reps:
-            rng = np.random.default_rng([settings.seed, round(p * 1e9), n, rep])
-            data = sample_trajectories(world, n, p=p, rng=rng, behaviour=settings.behaviour)
-            rows += [(p, n, rep, *row) for row in learn(world, data, settings, int(rng.integers(2**31)))]
+            data, seed = data_set(settings, p, n, rep)
+            rows += [(p, n, rep, *row) for row in learn(world, data, settings, seed)]
     names = ("p", "n", "rep", "method", "c", "iteration", "value")
     return {name: np.array(column) for name, column in zip(names, zip(*rows, strict=True), strict=True)}
+
+
+def data_set(settings: SimulationSettings, p: float, n: int, rep: int) -> tuple[Trajectories, int]:
+    """One repetition's data, which are the same for every method, and the seed with which to fit them."""
+    rng = np.random.default_rng([settings.seed, round(p * 1e9), n, rep])
+    data = sample_trajectories(World(settings.reward), n, p=p, rng=rng, behaviour=settings.behaviour)
+    return data, int(rng.integers(2**31))
 
 
 def polar_settings(settings: SimulationSettings, n: int) -> PolarSettings:

@@ -42,7 +42,7 @@ def fit_ddqn(data: Trajectories, *, seed: int) -> GreedyNetworkPolicy:
 
     steps = _n_steps(n, n_stages, width)
     drawn = rng.integers(n * n_stages, size=(steps, min(BATCH, n * n_stages)))
-    batches, continues = torch.from_numpy(drawn), tensor(drawn < n * (n_stages - 1))
+    batches, continues = torch.from_numpy(drawn), tensor(1.0 * (drawn < n * (n_stages - 1)))
     successors = (batches + n) % (n * n_stages)
     next_stages = successors // n
     online = new_network((width + n_stages, *HIDDEN, len(heads)), rng)

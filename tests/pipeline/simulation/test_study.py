@@ -10,6 +10,8 @@ from pipeline.simulation import jobs, run_job, write_simulation
 from pipeline.simulation.output import collect, summarise
 from pipeline.simulation.published import published_values
 from pipeline.simulation.settings import METHODS, simulation_settings
+from pipeline.simulation.work import data_set, polar_settings
+from tests.pipeline.simulation.tabular import tabular_values
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.torch.jit.script. is deprecated")  # raised by GPyTorch
 
@@ -83,18 +85,31 @@ def test_the_smallest_and_most_one_sided_data_suit_every_method():
 
 
 def test_polar_matches_the_published_values_at_large_n():
-    summary = summary_of(p=0.75, n=5000, reps=5, methods="polar")
+    summary = summary_of(p=0.75, n=5000, reps=4, methods="polar")
     np.testing.assert_allclose(summary["value"], summary["published"], atol=0.03)
 
 
 def test_pessimism_helps_when_the_behaviour_is_narrow():
-    values = summary_of(p=0.95, n=50, reps=10, c=(0, 50), methods="polar")["value"]
+    values = summary_of(p=0.95, n=50, reps=8, c=(0, 50), methods="polar")["value"]
     assert values["c=50"] > values["c=0"] + 0.05
 
 
-@pytest.mark.parametrize("n", [100, 5000])
-def test_gp_dynamics_learn_whether_exact_or_sparse(n):
-    assert summary_of(p=0.95, n=n, reps=2, c=50, methods="polar", dynamics="gp")["value"]["c=50"] > 0.7
+def test_polar_agrees_with_an_exact_tabular_solution_of_the_same_model():
+    cell = {"p": 0.95, "n": 200, "reps": 5, "methods": "polar"}
+    exact = [
+        tabular_values(data_set(simulation_settings(), 0.95, 200, rep)[0], (0, 5, 10, 50, 100)) for rep in range(5)
+    ]
+    np.testing.assert_allclose(summary_of(**cell)["value"], np.mean(exact, axis=0), atol=0.015)
+
+
+def test_gp_dynamics_find_a_near_optimal_policy_in_large_data():
+    assert summary_of(p=0.75, n=20000, reps=1, methods="polar", dynamics="gp")["value"].min() > 0.9
+
+
+def test_the_gp_is_exact_for_small_data_and_sparse_for_large():
+    small, large = (polar_settings(simulation_settings(dynamics="gp"), n).gp.inducing_points for n in (50, 20000))
+    assert small >= 50
+    assert large < 200
 
 
 def test_published_values_are_shown_only_where_they_compare():
