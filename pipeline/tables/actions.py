@@ -14,6 +14,7 @@ from pipeline.tables.states import places_in
 from polar_core.data import Ints
 
 _STRAY_SHARE = 0.01
+_COMMON = 20  # trajectories per action, from which an action given once is more likely a slip
 
 
 def typed(labels: tuple[str, ...]) -> tuple[Label, ...]:
@@ -30,9 +31,11 @@ def learn_actions(panel: Panel, number: int, keep: Ints, variables: tuple[Variab
     _check_labels(panel, column, number)
     labels = tuple(range(sepsis.N_ACTIONS)) if panel.sepsis else typed(column.seen())
     taken = places_in(column, labels)
+    names: tuple[str, ...]
     if panel.sepsis:
         names, coordinates = ("action_iv", "action_vp"), sepsis.ACTION_COORDINATES
     else:
+        _warn_of_lone_actions(panel, number, column)
         columns = {name: place.take(keep) for name, place in stage.coordinates.items() if place.known[keep].any()}
         names = tuple(columns)
         coordinates = _coordinates(panel, list(columns.values()), taken, labels) if columns else np.empty((0, 0))
@@ -75,6 +78,17 @@ def _check_labels(panel: Panel, column: Column, number: int) -> None:
             "an action of its own, list the column under table.categorical.",
             column=column.name,
             row=column.first_row(words),
+        )
+
+
+def _warn_of_lone_actions(panel: Panel, number: int, column: Column) -> None:
+    codes, first, times = np.unique(column.values, return_index=True, return_counts=True)
+    lone = times == 1
+    if lone.any() and len(column.values) >= _COMMON * len(codes):
+        labels = [(column.labels or ())[int(code)] for code in codes[lone]]
+        panel.sheet.warnings.append(
+            f"At stage {number + 1}, only one trajectory has the action {listing(labels)} "
+            f"(row {column.rows[first[lone][0]]}). Check its spelling."
         )
 
 

@@ -103,10 +103,10 @@ class Cells:
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet = sheet
-        self._declared = {fold(name) for name in sheet.settings.categorical}
+        self._declared = set(map(sheet.find, sheet.settings.categorical)) - {None}
 
     def declared_categorical(self, name: str) -> bool:
-        return fold(name) in self._declared
+        return self.sheet.find(name) in self._declared
 
     def numbers(self, name: str, cure: str = "Write a number, or list the word under table.missing.") -> Column:
         values, words = self._parse(name)
@@ -248,7 +248,7 @@ class Cells:
 
     def _check_words(self, name: str, values: Floats, words: Bools) -> None:
         """Refuse text that is no set of categories: numbers with a stray word, numbers with units, dates."""
-        numbers = values[~np.isnan(values)]
+        numbers = values[np.isfinite(values)]
         distinct = self._plain(name).filter(words).unique()
         texts = distinct[:1000].to_pylist()
         if all(_DATE.fullmatch(text) for text in texts) and not len(numbers):
@@ -256,7 +256,8 @@ class Cells:
         quantities = all(_QUANTITY.fullmatch(text) for text in texts)
         decimals = all(re.fullmatch(r"[+-]?\d*[.,][\d.,]+", text) for text in texts)
         mostly_numbers = len(numbers) >= words.sum() or len(np.unique(numbers)) > len(distinct)
-        if mostly_numbers or decimals or (quantities and len(distinct) > 12):
+        varied = len(distinct) > min(12, max(3, words.sum() / 2))  # unlike "1st", "2nd", "3rd"
+        if mostly_numbers or decimals or (numbers % 1 != 0).any() or (quantities and varied):
             raise self._not_a_number(
                 name,
                 words,
@@ -301,14 +302,14 @@ class Cells:
             return texts
         alike: dict[str, dict[str, int]] = defaultdict(lambda: defaultdict(int))
         for text, times in zip(texts, counts, strict=False):
-            alike[text.casefold()][text] += times
+            alike[fold(text)][text] += times
         if merged := [sorted(spellings) for spellings in alike.values() if len(spellings) > 1]:
             self.sheet.warnings.append(
-                f"In the column {quote(name)}, labels that differ only in letter case were read as one, such as "
-                f"{listing(merged[0])}. To keep them apart, list the column under table.categorical."
+                f"In the column {quote(name)}, labels that differ only in letter case or quotes were read as one, "
+                f"such as {listing(merged[0])}. To keep them apart, list the column under table.categorical."
             )
         commonest = {key: max(sorted(spellings), key=spellings.__getitem__) for key, spellings in alike.items()}
-        return [commonest[text.casefold()] for text in texts]
+        return [commonest[fold(text)] for text in texts]
 
     def _ids(self, distinct: pa.Array) -> NDArray[Any]:
         if not is_text(distinct):

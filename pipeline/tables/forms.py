@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipeline.errors import InputError
-from pipeline.tables.names import fold
+from pipeline.tables.names import bare
 from pipeline.tables.settings import TableSettings
 from pipeline.tables.sheet import Sheet, cells_of, check_size, make_sheet
 from pipeline.tables.text import read_text
@@ -38,7 +38,7 @@ def open_sheet(source: Source, settings: TableSettings, expected: Iterable[str])
         return _from_frame(source, settings)
     path = Path(source)
     try:
-        return _from_file(path, settings, frozenset(map(fold, expected)))
+        return _from_file(path, settings, frozenset(map(bare, expected)))
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path.") from None
     except OSError as error:

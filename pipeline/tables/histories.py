@@ -46,9 +46,7 @@ def histories_for(panel: Panel, schema: Schema, members: Ints | None = None) -> 
                 "It counts as unknown."
             )
         names = [variable.name for variable in known.variables for _ in variable.features]
-        if blank := sorted(
-            {n for n, empty in zip(names, np.isnan(state).all(axis=0), strict=True) if empty} - set(unseen)
-        ):
+        if blank := sorted({names[place] for place in np.flatnonzero(np.isnan(state).all(axis=0))} - set(unseen)):
             sheet.warnings.append(f"At stage {number + 1}, no row gives {listing(blank)}, which the policy uses.")
         if number == 0:
             histories = Histories((state,), histories.actions)

@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+_STRAIGHT_QUOTES = str.maketrans("\u2018\u2019\u201c\u201d", "''\"\"")
+
 
 def tidy(text: str) -> str:
     """Without stray spaces, and with accents composed: macOS and Windows spell them differently."""
@@ -12,7 +14,13 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    return tidy(text).casefold()
+    """What is left when letter case and the curling of quotes do not count."""
+    return tidy(text).casefold().translate(_STRAIGHT_QUOTES)
+
+
+def bare(name: str) -> str:
+    """One form for patient_id, Patient ID, patient.id and PatientID; but x1_1 is not x11."""
+    return re.sub(r"(?<![0-9])_|_(?![0-9])", "", re.sub(r"[ ._-]+", "_", fold(name)))
 
 
 def natural_order(text: str) -> tuple[tuple[str | int, ...], str]:
@@ -23,7 +31,8 @@ def natural_order(text: str) -> tuple[tuple[str | int, ...], str]:
 
 def match(name: str, among: Iterable[str]) -> str | None:
     """`name` as `among` spells it: exactly, or else the only one that differs in letter case alone."""
-    alike = [other for other in among if fold(other) == fold(name)]
+    folded = fold(name)
+    alike = [other for other in among if fold(other) == folded]
     if tidy(name) in alike:
         return tidy(name)
     return alike[0] if len(alike) == 1 else None

@@ -1,17 +1,19 @@
 """The plain layout: a row for each trajectory and stage."""
 
+import re
+
 import numpy as np
 
 from pipeline.tables.cells import Cells, Keys
 from pipeline.tables.extraction import add_extraction_facts
-from pipeline.tables.names import count, fold, listing, quote
+from pipeline.tables.names import count, fold, listing
 from pipeline.tables.panel import Panel, Stage, actions_of, patients_of, refuse_repeats, row_index
 from pipeline.tables.schema import Schema
 from pipeline.tables.settings import MAX_STAGES
 from pipeline.tables.sheet import Sheet
 from polar_core.data import Ints
 
-COORDINATE_PREFIX = "action_"
+_COORDINATE = re.compile(r"action[ ._-](?=.)")
 _STAGE_CURE = "Number each trajectory's stages 1, 2, 3 and so on."
 
 
@@ -35,7 +37,7 @@ def read_plain(sheet: Sheet, *, policy: Schema | None, outcomes: bool) -> Panel:
 
     ignored = set(filter(None, map(sheet.find, sheet.settings.ignore)))
     rest = [name for name in sheet.columns if name not in roles.values() and name not in ignored]
-    coordinates = [name for name in rest if fold(name).startswith(COORDINATE_PREFIX)]
+    coordinates = [name for name in rest if _COORDINATE.match(fold(name))]
     state = {name: name for name in rest if name not in coordinates}
     panel = Panel(cells, ids.distinct, [Stage(rows, state) for rows in index], limit or 0)
     if roles["action"]:
@@ -59,7 +61,7 @@ def _role(sheet: Sheet, role: str, *, needed: bool) -> str | None:
     name = getattr(sheet.settings.columns, role)
     if needed:
         return sheet.require(name, f"Add it, or give its name as table.columns.{role}.")
-    if fold(name) in map(fold, sheet.settings.ignore) and role not in ("id", "stage"):
+    if sheet.find(name) in map(sheet.find, sheet.settings.ignore) and role not in ("id", "stage"):
         return None
     return sheet.find(name)
 
@@ -92,10 +94,8 @@ def _add_outcomes(panel: Panel, reward: str, propensity: str | None, coordinates
     cells, sheet = panel.cells, panel.sheet
     rewards = cells.numbers(reward, "Write each reward as a number, higher for better.")
     propensities = cells.numbers(propensity) if propensity and not sheet.is_empty(propensity) else None
-    cure = f"A column named {quote(COORDINATE_PREFIX + '...')} places the action by a number. If this one does not, "
-    places = {
-        fold(name): cells.numbers(name, cure + "rename it or list it under table.ignore.") for name in coordinates
-    }
+    cure = "A column named 'action_...' places the action by a number. Rename it, or list it under table.ignore."
+    places = {_COORDINATE.sub("action_", fold(name), count=1): cells.numbers(name, cure) for name in coordinates}
     for stage in panel.stages:
         stage.reward = rewards.take(stage.index)
         stage.propensity = propensities.take(stage.index) if propensities else None

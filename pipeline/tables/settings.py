@@ -59,7 +59,7 @@ class TableSettings(FrozenSettings):
 
     drop_incomplete: bool = False
     """Leave out trajectories that end early, instead of refusing the table."""
-    stages: int | None = Field(None, ge=1, le=MAX_STAGES)
+    stages: int | None = Field(default=None, ge=1, le=MAX_STAGES)
     """Use the first so many decisions. None: all of them, or 3 for another pipeline's sepsis table."""
     columns: ColumnNames = ColumnNames()
     """Other names for `id`, `stage`, `action`, `reward`, `patient_id` and `propensity`."""

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.errors import InputError
-from pipeline.tables.names import fold, listing, match, quote, suggestion, tidy
+from pipeline.tables.names import bare, fold, listing, match, quote, suggestion, tidy
 from pipeline.tables.settings import MAX_STATE_VALUES, TableSettings
 from polar_core.data import Ints
 
@@ -48,11 +48,15 @@ class Sheet:
         return InputError(f"{', '.join(place)}: {problem}")
 
     def find(self, name: str) -> str | None:
-        """The column of that name, in any letter case."""
-        found = match(name, self.columns)
-        if found is None and (alike := [other for other in self.columns if fold(other) == fold(name)]):
+        """The column of that name, in any letter case, and failing that with any separator between its words."""
+        if name in self.columns:
+            return name
+        if found := match(name, self.columns):
+            return found
+        alike = [other for other in self.columns if bare(other) == bare(name)]
+        if len(alike) > 1:
             raise self.error(f"the columns {listing(alike)} could each be {quote(name)}. Rename all but one.")
-        return found
+        return alike[0] if alike else None
 
     def has(self, *names: str) -> bool:
         return all(self.find(name) for name in names)
@@ -104,7 +108,7 @@ def check_size(name: str, n_rows: int, n_columns: int) -> None:
 
 def find_header(records: Sequence[Sequence[Any]], expected: frozenset[str]) -> tuple[int, int]:
     """The place of the header among a file's first records, and how many of the expected names it has."""
-    cells = [[fold(str(cell)) for cell in record if cell is not None and str(cell).strip()] for record in records]
+    cells = [[bare(str(cell)) for cell in record if cell is not None and str(cell).strip()] for record in records]
     scores = [len(expected.intersection(record)) for record in cells]
     if any(scores):
         return int(np.argmax(scores)), max(scores)

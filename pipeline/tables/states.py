@@ -64,7 +64,8 @@ class States:
         self, stage: Stage, variables: tuple[Variable, ...], keep: Ints, *, own: bool = False
     ) -> tuple[Floats, dict[str, Bools]]:
         """Also gives, by variable, the rows with a category that it lacks. Those count as unknown."""
-        blocks, novel = [np.empty((len(keep), 0))], {}
+        blocks: list[Floats] = [np.empty((len(keep), 0))]
+        novel = {}
         for variable, source in zip(variables, self._sources(stage, variables), strict=True):
             kind = "state" if own else "numbers" if variable.categories is None else "labels"
             column = self._column(source, kind).take(stage.index[keep])

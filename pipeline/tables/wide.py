@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.tables.cells import Cells, Keys
-from pipeline.tables.names import count, fold, listing, quote
+from pipeline.tables.names import count, fold, listing, quote, tidy
 from pipeline.tables.panel import Panel, Stage, actions_of, patients_of, refuse_repeats
 from pipeline.tables.settings import WideSettings
 from pipeline.tables.sheet import Sheet
@@ -31,7 +31,7 @@ def read_wide(sheet: Sheet, wide: WideSettings, *, outcomes: bool) -> Panel:
         return name and (sheet.require(name, _CURE) if outcomes else sheet.find(name))
 
     def state(names: tuple[str, ...]) -> dict[str, str]:
-        return {column: column for column in map(find, names) if column}
+        return {tidy(name): column for name in names if (column := find(name))}
 
     stages = []
     for mapping in wide.stages:
@@ -81,9 +81,12 @@ def _mark_reached(sheet: Sheet, stages: list[Stage], *, outcomes: bool) -> None:
     order = stages[0].index
     measured, earlier = [], set[str]()
     for stage in stages:
-        new = [sheet.columns[name].is_valid().to_numpy(zero_copy_only=False) for name in set(stage.state) - earlier]
+        new = [
+            sheet.columns[name].is_valid().to_numpy(zero_copy_only=False)
+            for name in set(stage.state.values()) - earlier
+        ]
         measured.append(np.any(new, axis=0)[order] if new else np.full(len(order), not stage.state or not outcomes))
-        earlier |= set(stage.state)
+        earlier |= set(stage.state.values())
     reached = np.zeros(len(order), dtype=bool)
     for number in range(len(stages) - 1, 0, -1):
         stage = stages[number]

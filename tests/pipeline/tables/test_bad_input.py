@@ -44,6 +44,7 @@ FAULTS = {
     "no key": (FRAME.rename(columns={"stage": "visit"}), "there is no column 'stage'", "table.columns"),
     "dates": (FRAME.assign(seen="2024-03-01"), "column 'seen', row 2: it holds dates", "table.ignore"),
     "units": (one_stage(40, w=[f"{n % 15} kg" for n in range(40)]), "column 'w', row 2: '0 kg' is not a", "plain"),
+    "accountant's minus": (one_stage(3, x=["(0.5)", "1.5", "(2.5)"]), "row 2: '(0.5)' is not a number", "plain"),
     "stray action": (one_stage(9, action=[0, 1] * 4 + ["l"]), "column 'action', row 10: 'l' is not a", "categorical"),
     "doses": (one_stage(900, action=np.arange(900) % 300 / 7), "'action': stage 1 has 300 different", "few levels"),
     "few doses": (one_stage(50, action=np.arange(50) / 7), "'action': stage 1 has 50 different", "few levels"),
@@ -122,3 +123,8 @@ def test_coordinates_follow_their_actions_and_a_stage_may_have_no_state():
     data = read(one_stage(4, action=["low", "high"] * 2, action_mg=[5, 20] * 2)).data
     assert data.action_coordinates[0][data.actions[:, 0]].ravel().tolist() == [5, 20, 5, 20]
     assert data.states[0].shape == (4, 0)
+
+
+def test_an_action_given_once_among_many_is_pointed_out():
+    table = read(one_stage(100, action=["drug", "placebo"] * 49 + ["drug", "placbo"]))
+    assert "only one trajectory has the action 'placbo' (row 100)" in table.warnings[0]

@@ -51,6 +51,8 @@ TEXTS = {
     "stray spaces": text(sep=";").replace(";", " ;\N{NO-BREAK SPACE} ").encode(),
     "spaces around quotes": text(sep=";", quoting=csv.QUOTE_ALL).replace(";", " ; ").encode(),
     "upper case": CSV.upper().replace("GRÖSSE", "GRÖẞE").encode(),
+    "names as words": CSV.replace("patient_id", "Patient ID").encode(),
+    "a curled quote": CSV.replace("Mary's", "Mary\N{RIGHT SINGLE QUOTATION MARK}s", 1).encode(),
     "shuffled": FRAME.sample(frac=1, random_state=1).iloc[:, ::-1].to_csv(index=False).encode(),
     "stages from 0": FRAME.assign(stage=FRAME["stage"] - 1).to_csv(index=False).encode(),
     "keys as floats": FRAME.astype({"id": float, "stage": float}).to_csv(index=False).encode(),
