@@ -1,10 +1,9 @@
 """The `polar` command. Each command imports what it needs when it runs, so that --help answers at once."""
 
-import math
 import signal
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn, cast
 
 import typer
 from typer import Argument, Option
@@ -14,7 +13,7 @@ from flows.faults import RESUME, RunError
 from pipeline.errors import InputError
 
 if TYPE_CHECKING:
-    from pipeline.api import Outcome
+    from pipeline.api import Outcome, Pessimism
 
 app = typer.Typer(
     name="polar",
@@ -128,10 +127,10 @@ def fit(
     reward: o.Reward = None,
 ) -> None:
     """Fit one policy on a whole table, into DIR/policy."""
-    settings, pessimism = o.settings_from(locals()), _pessimism(c)
+    settings = o.settings_from(locals())
     from pipeline.api import fit_to_folder
 
-    _show(fit_to_folder(table, out, settings=settings, c=pessimism))
+    _show(fit_to_folder(table, out, settings=settings, c=cast("Pessimism", c)))
 
 
 @app.command(epilog="Example: polar recommend runs/fit/policy patients.csv --out recommendations.csv")
@@ -242,7 +241,9 @@ def serve(
     out: Annotated[Path, Option(metavar="DIR", help="The folder of all runs.")],
     cron: Annotated[str, Option(metavar="SCHEDULE", help="When to run: minute, hour, day, month, weekday.")],
     timezone: Annotated[str, Option(metavar="ZONE", help="The schedule's time zone.")] = "UTC",
-    name: Annotated[str | None, Option(help="The deployment's name. Default: the name of DIR.")] = None,
+    name: Annotated[
+        str | None, Option("--name", metavar="NAME", help="The deployment's name. Default: the name of DIR.")
+    ] = None,
     port: Annotated[int, Option(metavar="N", min=0, max=65535, help="The port of our own Prefect server.")] = 4200,
     splits: o.Splits = None,
     methods: o.Methods = None,
@@ -269,24 +270,18 @@ def serve(
     commands.serve(source, out, settings, cron=cron, timezone=timezone, name=name, port=port, dask=dask)
 
 
-def _pessimism(text: str) -> float | None:
-    if text == "auto":
-        return None
-    try:
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise InputError(f'--c cannot be "{text}". Give a number from 0 up, or auto.')
-
-
 def _show(outcome: "Outcome") -> None:
     from flows.display import show_files, show_notes, show_table
-    from pipeline.runs.study import records
 
     show_notes(outcome.notes)
     if outcome.summary is not None:
-        show_table("Results", records(outcome.summary))
+        from pipeline.study import headline
+
+        from pipeline.runs.study import records
+
+        table, conclusions = headline(outcome.summary)
+        show_table("Results", records(table))
+        show_notes(conclusions)
     show_notes(warnings=outcome.warnings)
     show_files({path: meaning for meaning, path in outcome.files.items()})
 
@@ -303,9 +298,7 @@ def main() -> None:
         app()
     except InputError as error:
         _exit(2, f"Error: {error}")
-    except RunError as error:
-        _exit(1, f"Error: {error}")
-    except OSError as error:
+    except (RunError, OSError) as error:
         _exit(1, f"Error: {error}")
     except SystemExit as stop:
         if stop.code == 130:  # Typer's answer to Ctrl-C

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import httpx
+
 from flows.faults import RESUME, PassingError, RunError, safe_errors
 from flows.session import NO_ANALYTICS
 from pipeline.errors import InputError
@@ -88,8 +90,6 @@ def result_of(get: Callable[[], Any]) -> Any:
 
 
 def _inspect(api_url: str) -> tuple[str, bool]:
-    import httpx
-
     os.environ.update(NO_ANALYTICS)
     try:
         reaches = httpx.get(f"{api_url.rstrip('/')}/health", timeout=CONNECT_SECONDS).is_success

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
 
+import httpx
+
 from flows.cluster import check_cluster
 from flows.display import progress_bar, say, show_folder, show_notes, show_table
 from flows.faults import details_kept
@@ -102,12 +104,14 @@ def serve(
 
 @contextmanager
 def _prefect(home: Path, *, ui_port: int | None = None) -> Iterator[Server]:
-    with prefect_session(home, ui_port=ui_port) as server:
+    with details_kept(home.with_name("error.log")), prefect_session(home, ui_port=ui_port) as server:
         with progress_bar() as update:
             update("Starting Prefect", 0)
             server.wait_until_ready()
         try:
             yield server
+        except httpx.HTTPError:
+            raise server.failure("failed or stopped answering") from None
         finally:
             flush_prefect()
 

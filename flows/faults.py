@@ -10,7 +10,8 @@ from pathlib import Path
 from pipeline.errors import InputError
 
 RESUME = "Finished work is kept: the same command goes on from there."
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+DISK_FULL = f"The disk is full. Free some space. {RESUME}"
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class RunError(RuntimeError):
@@ -57,13 +58,13 @@ def details_kept(log: Path) -> Iterator[None]:
 
 def _is_disk_full(error: BaseException | None) -> bool:
     """DuckDB and Arrow say so in words alone."""
-    return getattr(error, "errno", None) in _DISK_FULL or any(os.strerror(code) in str(error) for code in _DISK_FULL)
+    return getattr(error, "errno", None) in _NO_SPACE or any(os.strerror(code) in str(error) for code in _NO_SPACE)
 
 
 def _describe(error: Exception) -> RunError:
     number = getattr(error, "errno", None)
     if _is_disk_full(error):
-        return RunError(f"The disk is full. Free some space. {RESUME}")
+        return RunError(DISK_FULL)
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryException":
         return PassingError(f"Memory ran out. Lower --workers, or raise --duckdb-memory for the extraction. {RESUME}")
     if isinstance(error, OSError) and isinstance(number, int):

@@ -11,7 +11,6 @@ from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
 from flows.display import say
-from flows.faults import RunError
 from flows.session import Server
 from flows.study import scheduled_study
 from pipeline.settings import Settings
@@ -55,7 +54,7 @@ async def _run(runner: Runner, server: Server) -> None:
         while not serving.done():
             await asyncio.wait([serving], timeout=2)
             if server.process and server.process.poll() is not None:  # or nothing would ever be scheduled again
-                raise RunError(f"Prefect's server has stopped. Its log is {server.log}.")
+                raise server.failure("has stopped")
     finally:
         if not serving.done() and runner.started:
             await runner.astop()

@@ -17,12 +17,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import httpx
+
 from flows.children import start_child, stop_child
-from flows.faults import RunError
+from flows.faults import DISK_FULL, RESUME, RunError
 from pipeline.errors import InputError
 
 LOOPBACK = "127.0.0.1"
 START_LIMIT_SECONDS = 600
+LEAST_FREE_BYTES = 2**24
 NO_ANALYTICS = {
     "DO_NOT_TRACK": "1",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
@@ -48,14 +51,20 @@ class Server:
         parts = urlsplit(self.api_url)
         return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path.rstrip('/').removesuffix('/api')}"
 
+    def failure(self, what: str) -> RunError:
+        if self.log is None:
+            return RunError(f"The Prefect server at {self.address} {what}. {RESUME}")
+        if shutil.disk_usage(self.log.parent).free < LEAST_FREE_BYTES:  # then it could not even log the reason
+            return RunError(DISK_FULL)
+        return RunError(f"Prefect's server {what}; its log is {self.log}. {RESUME}")
+
     def wait_until_ready(self) -> None:
-        import httpx
         from prefect import get_client
 
         deadline = time.monotonic() + START_LIMIT_SECONDS
         while self.process:
             if self.process.poll() is not None or time.monotonic() > deadline:
-                raise RunError(f"Prefect's server did not start. Its log is {self.log}.")
+                raise self.failure("did not start")
             try:
                 httpx.get(f"{self.api_url}/health", trust_env=False, verify=False, timeout=5).raise_for_status()
                 return

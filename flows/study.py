@@ -106,7 +106,7 @@ def _build(
 ) -> Manifest:
     """Write all the results into `stage`."""
     with timings.of("preparation"):
-        saved, notes = _announced("Prepare what all splits share", study.prepare, folder, inputs, settings)
+        saved, notes, warnings = _announced("Prepare what all splits share", study.prepare, folder, inputs, settings)
     kept = Pieces(folder.work / "splits", saved.name)
     pieces = [Piece(study.POLICY, "Fit the policy", "Fit the policy on all the data", study.policy_piece)] + [
         Piece(
@@ -143,7 +143,7 @@ def _build(
         timings=timings,
         splits_computed=computed,
         notes=notes,
-        warnings=inputs.warnings,
+        warnings=inputs.warnings + warnings,
         attrition=inputs.attrition,
         comparison=inputs.comparison,
         **headline,
@@ -152,8 +152,8 @@ def _build(
 
 
 def _post_artifacts(manifest: Manifest) -> None:
-    """Aggregates only. The notes stay out, since they may quote a table's own words."""
-    findings = [{"finding": line} for line in (*manifest["conclusions"], *manifest["warnings"])]
+    """Aggregates only. Notes and warnings stay out, since they may quote a table's own words."""
+    findings = [{"finding": line} for line in manifest["conclusions"]]
     for key, rows, description in (
         ("polar-attrition", manifest["attrition"], "ICU stays left after each inclusion step"),
         (

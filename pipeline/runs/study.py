@@ -72,8 +72,8 @@ def cohort_inputs(folder: RunFolder, tables: Path, extraction: "Extraction") -> 
     )
 
 
-def prepare(folder: RunFolder, inputs: Inputs, settings: Settings) -> tuple[Path, list[str]]:
-    """Do the work that all splits share, unless it is kept. Returns its folder, named by its key, and any notes."""
+def prepare(folder: RunFolder, inputs: Inputs, settings: Settings) -> tuple[Path, list[str], list[str]]:
+    """Do the work that all splits share, unless it is kept. Returns its folder, and the table's notes and warnings."""
     from pipeline.study import prepare_study, study_key
     from pipeline.tables import read_trajectories
 
@@ -85,7 +85,7 @@ def prepare(folder: RunFolder, inputs: Inputs, settings: Settings) -> tuple[Path
         with atomic_folder(saved, private=True) as partial:
             study.save(partial)
     keep_newest(saved, 1)
-    return saved, list(table.notes)
+    return saved, list(table.notes), list(table.warnings)
 
 
 @lru_cache(maxsize=1)

@@ -67,7 +67,7 @@ def test_each_help_has_an_example_that_parses(name, here):
         ("simulate --n many", "n cannot be"),
         ("simulate --c=-1", "c cannot be"),
         ("simulate --methods magic", "magic"),
-        ("fit table.csv --c=-1", "--c"),
+        ("fit table.csv --c=-1", "c cannot be"),
         ("serve . --cron daily", "--cron"),
         ("serve . --cron '0 0 30 2 *'", "--cron"),
         ("serve . --cron '0 2 * * *' --timezone Mars/Olympus", "--timezone"),
