@@ -1,29 +1,31 @@
 -- Shared expressions. getvariable() reads a row of data/rules.csv or one of the four cohort settings.
+-- The linter mistakes parameters for types, and the values of an ENUM for statements.
+-- noqa: disable=CP05,CV07,LT01,LT14
 
-CREATE MACRO hours(rule_name) AS TO_HOURS(CAST(GETVARIABLE(rule_name) AS BIGINT));
+CREATE MACRO HOURS(rule_name) AS TO_HOURS(CAST(GETVARIABLE(rule_name) AS BIGINT));
 
 -- The full release pads some text, as in 'Trach mask '.
-CREATE MACRO tidy(raw_text) AS NULLIF(LOWER(TRIM(raw_text)), '');
+CREATE MACRO TIDY(raw_text) AS NULLIF(LOWER(TRIM(raw_text)), '');
 
 -- Bin k covers (t0 + 4(k-1) h, t0 + 4k h]. Bin 0 stands for everything up to t0.
-CREATE MACRO bin_of(moment, t0) AS CAST(
+CREATE MACRO BIN_OF(moment, t0) AS CAST(
     GREATEST(0, CEIL((EPOCH(moment) - EPOCH(t0)) / (3600 * GETVARIABLE('bin_hours')))) AS INTEGER
 );
 
 -- A floating-point sum depends on the order of its terms, and so on the number of threads. A decimal sum does not.
 -- The cap keeps an absurd entry from overflowing; it stays far above every limit that excludes a stay.
-CREATE MACRO fixed_point(quantity) AS CAST(
+CREATE MACRO FIXED_POINT(quantity) AS CAST(
     CASE WHEN quantity > 1e8 THEN 1e8 WHEN quantity < -1e8 THEN -1e8 ELSE quantity END AS DECIMAL(18, 9)
 );
 
-CREATE MACRO exact_sum(quantity) AS CAST(SUM(FIXED_POINT(quantity)) AS DOUBLE);
+CREATE MACRO EXACT_SUM(quantity) AS CAST(SUM(FIXED_POINT(quantity)) AS DOUBLE);
 
-CREATE MACRO exact_mean(quantity) AS EXACT_SUM(quantity) / COUNT(quantity);
+CREATE MACRO EXACT_MEAN(quantity) AS EXACT_SUM(quantity) / COUNT(quantity);
 
 -- Halves go up. pipeline.sepsis.round_doses does the same for tables that come from elsewhere.
-CREATE MACRO round_dose(dose) AS CAST(ROUND(FIXED_POINT(dose), 3) AS DOUBLE);
+CREATE MACRO ROUND_DOSE(dose) AS CAST(ROUND(FIXED_POINT(dose), 3) AS DOUBLE);
 
-CREATE MACRO dose_level(dose, edges) AS CASE
+CREATE MACRO DOSE_LEVEL(dose, edges) AS CASE
     WHEN dose = 0 THEN 0
     WHEN dose < edges[1] THEN 1
     WHEN dose < edges[2] THEN 2

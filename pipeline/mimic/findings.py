@@ -6,6 +6,7 @@ from typing import Any
 from pipeline.cohort_settings import CohortSettings
 from pipeline.errors import InputError
 from pipeline.mimic.database import Database
+from pipeline.mimic.definitions import source_columns
 from pipeline.sepsis import FEATURES
 
 _DOSE_NAMES = {"iv": "fluid", "vp": "vasopressor"}
@@ -44,6 +45,7 @@ def findings(database: Database, settings: CohortSettings) -> dict[str, Any]:
         "skipped_rows": skipped,
         "comparison": [dict(zip(("figure", "ours", "published", "source"), row, strict=True)) for row in comparison],
         "warnings": [
+            *_empty_tables(database),
             *_unusual_figures(figures),
             *_unusual_edges(edges, settings),
             *_unknown_units(skipped),
@@ -54,6 +56,11 @@ def findings(database: Database, settings: CohortSettings) -> dict[str, Any]:
 
 def _shown(figure: str, value: float) -> str:
     return f"{value:,.0f}" if figure == "stays" else f"{value:.1f}"
+
+
+def _empty_tables(database: Database) -> list[str]:
+    empty = [name.upper() for name in source_columns() if not database.execute(f"FROM {name} LIMIT 1").fetchall()]
+    return [f"No row of {', '.join(empty)} is of use to the cohort. Check that nothing is missing."] if empty else []
 
 
 def _unusual_figures(figures: list[tuple]) -> list[str]:

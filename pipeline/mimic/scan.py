@@ -23,6 +23,7 @@ from pipeline.mimic.formats import header_line, is_parquet, open_bytes, reading
 from pipeline.mimic.sources import Source
 
 BLOCK_BYTES = 4 << 20
+_LONGEST_ROW = 1 << 20  # far beyond any real one
 _PARQUET_BLOCK_ROWS = 1 << 17
 
 Block = Callable[[], pa.Table]
@@ -88,11 +89,11 @@ def _csv_blocks(source: Source, progress: Callable[[float], None]) -> Iterator[B
 
 def _whole_rows(text: IO[bytes]) -> tuple[bytes, bool] | None:
     """The next block, up to a line end outside quotes, and whether it leaves a quotation mark open after all."""
-    parts = [text.read(BLOCK_BYTES), text.readline(BLOCK_BYTES)]
+    parts = [text.read(BLOCK_BYTES), text.readline(_LONGEST_ROW)]
     if not parts[0]:
         return None
     n_quotes = np.count_nonzero(np.frombuffer(parts[0], np.uint8) == ord('"')) + parts[1].count(b'"')
-    allowance = 1 << 20  # far beyond any real field
+    allowance = _LONGEST_ROW
     while n_quotes % 2 and allowance > 0 and (line := text.readline(allowance)):
         parts.append(line)
         n_quotes += line.count(b'"')

@@ -2,12 +2,12 @@
 CREATE VIEW bins AS
 SELECT
     stays.id,
-    bin_features.* EXCLUDE (icustay_id),
+    bin_features.* EXCLUDE (icustay_id),  -- noqa: RF02
     DOSE_LEVEL(bin_features.iv_dose, fluid.edges) AS iv_level,
     DOSE_LEVEL(bin_features.vp_dose, vasopressor.edges) AS vp_level,
-    sofa.* EXCLUDE (icustay_id, bin),
-    sirs.* EXCLUDE (icustay_id, bin),
-    value_sources.* EXCLUDE (icustay_id, bin)
+    sofa.* EXCLUDE (icustay_id, bin),  -- noqa: RF02
+    sirs.* EXCLUDE (icustay_id, bin),  -- noqa: RF02
+    value_sources.* EXCLUDE (icustay_id, bin)  -- noqa: RF02
 FROM stays
 INNER JOIN bin_features ON stays.id = bin_features.icustay_id
 INNER JOIN sofa ON stays.id = sofa.icustay_id AND bin_features.bin = sofa.bin

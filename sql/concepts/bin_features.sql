@@ -3,7 +3,7 @@
 CREATE TABLE bin_features AS
 SELECT
     grid.*,
-    value_columns.* EXCLUDE (icustay_id, bin),
+    value_columns.* EXCLUDE (icustay_id, bin),  -- noqa: RF02
     value_columns.pao2 / value_columns.fio2_1 AS "PaO2_FiO2",
     value_columns.hr / value_columns.sysbp AS "Shock_Index",
     demographics.age,

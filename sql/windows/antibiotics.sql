@@ -24,13 +24,13 @@ named_products AS (
     EXCEPT
     SELECT products.drug, products.drug_type, products.route
     FROM products
-    INNER JOIN antibiotic_exclusions AS exclusions
-        ON CASE exclusions.field || ' ' || exclusions.test
-            WHEN 'drug contains' THEN CONTAINS(TIDY(products.drug), exclusions.pattern)
-            WHEN 'drug_type equals' THEN TIDY(products.drug_type) = exclusions.pattern
-            WHEN 'route equals' THEN TIDY(products.route) = exclusions.pattern
-            WHEN 'route contains' THEN CONTAINS(TIDY(products.route), exclusions.pattern)
-        END
+    CROSS JOIN antibiotic_exclusions AS exclusions
+    WHERE CASE CONCAT_WS(' ', exclusions.column_name, exclusions.comparison)
+        WHEN 'drug contains' THEN CONTAINS(TIDY(products.drug), exclusions.fragment)
+        WHEN 'drug_type equals' THEN TIDY(products.drug_type) = exclusions.fragment
+        WHEN 'route equals' THEN TIDY(products.route) = exclusions.fragment
+        WHEN 'route contains' THEN CONTAINS(TIDY(products.route), exclusions.fragment)
+    END
 )
 
 SELECT prescriptions.hadm_id, prescriptions.startdate AS given_at
