@@ -4,6 +4,7 @@ Prefect would start its embedded server by itself. We start it instead, because 
 prints to a log and not to the terminal, and dies with the command.
 """
 
+import logging
 import os
 import secrets
 import shutil
@@ -86,6 +87,7 @@ def prefect_session(home: Path, *, ui_port: int | None = None) -> Iterator[Serve
 
     Ours is the embedded kind, new each time. With `ui_port` it has a scheduler and a UI, and keeps its history.
     """
+    logging.raiseExceptions = False  # or Prefect prints every batch of logs that a failing server refuses
     home = home.absolute()
     api_url = os.environ.get("PREFECT_API_URL")
     if not api_url and ui_port is None:

@@ -131,7 +131,7 @@ def _build(
             dask=dask,
         )
     with timings.of("summary"):
-        headline = _announced("Summarise the splits", study.summarise, saved, kept, settings.splits, stage)
+        headline = _announced("Summarise the splits", study.summarise, saved, kept, settings, stage)
     if inputs.cohort:
         sources.stage_cohort(folder, stage, private=settings.private_files)
     manifest = new_manifest(

@@ -1,5 +1,6 @@
 """The steps of the main job, as plain functions. `flows` decides where each runs."""
 
+import importlib.util
 import tempfile
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pipeline.errors import InputError
 from pipeline.files import atomic_folder
-from pipeline.runs.folder import COHORT, RunFolder, copy_files
+from pipeline.runs.folder import COHORT, RunFolder, copy_files, set_privacy
 from pipeline.runs.keys import code_version, digest, file_digest
 from pipeline.runs.manifest import MANIFEST, Manifest, read_manifest, write_manifest
 from pipeline.runs.pieces import Arrays, Pieces, keep_newest, pack_folder, unpack_folder
@@ -78,10 +79,10 @@ def prepare(folder: RunFolder, inputs: Inputs, settings: Settings) -> tuple[Path
     from pipeline.tables import read_trajectories
 
     table = read_trajectories(inputs.table, table=settings.table, cohort=settings.cohort)
-    key = study_key(table, settings, cohort=inputs.cohort, hospital=inputs.hospital)
+    key = study_key(table, settings, hospital=inputs.hospital)
     saved = folder.work / "study" / digest(key, code_version())
     if not saved.exists():
-        study = prepare_study(table, settings, cohort=inputs.cohort, hospital=inputs.hospital)
+        study = prepare_study(table, settings, hospital=inputs.hospital)
         with atomic_folder(saved, private=True) as partial:
             study.save(partial)
     keep_newest(saved, 1)
@@ -114,18 +115,23 @@ def policy_piece(study: "Study | Path") -> Arrays:
         return pack_folder(Path(scratch, POLICY))
 
 
-def summarise(saved: Path, kept: Pieces, splits: int, stage: Path) -> dict[str, Any]:
+def summarise(saved: Path, kept: Pieces, settings: Settings, stage: Path) -> dict[str, Any]:
     """Write the tables and the policy into `stage`, and return the headline for the manifest."""
     from pipeline.study import headline, write_results
 
-    summary = write_results(open_study(saved), [kept.load(split_name(split)) for split in range(splits)], stage)
+    summary = write_results(
+        open_study(saved), [kept.load(split_name(split)) for split in range(settings.splits)], stage
+    )
     unpack_folder(kept.load(POLICY), stage / POLICY)
+    set_privacy(stage / POLICY, private=settings.private_files)
     table, conclusions = headline(summary)
     return {"headline": records(table), "conclusions": conclusions}
 
 
 def add_report(stage: Path, manifest: Manifest) -> Manifest:
     """The report reads the manifest, and the manifest lists the report, so it is written twice."""
+    if importlib.util.find_spec("pipeline.report") is None:
+        return write_manifest(stage, manifest)
     from pipeline.report import write_report
 
     write_manifest(stage, manifest)
