@@ -15,6 +15,9 @@ __all__ = ["BehaviourPolicy", "cross_fitted_probabilities", "fit_behaviour"]
 
 _CALIBRATION_FOLDS = 5
 _MIN_ROWS_TO_CALIBRATE = 200
+_INVERSE_TEMPERATURES = np.linspace(0.5, 1.5, 21)
+# Never 0: a logistic model's far tails are guesses, and one tiny probability makes one huge weight.
+_SMOOTHING = np.array([0.02, 0.04, 0.07, 0.1, 0.15, 0.25, 0.5])
 _MAX_SCREENING_TARGETS = 6
 
 
@@ -30,8 +33,8 @@ class Choice:
     terms: Terms
     weights: Floats
     """Shape (p, levels)."""
-    smoothing: float
-    """The share of probability that is spread evenly, so that no level is impossible."""
+    floor: Floats
+    """Shape (levels,): probability that each level has whatever the history. The model shares out the rest."""
 
     def probabilities(self, x: Floats) -> Floats:
         """The probability of each action's level, (n, A)."""
@@ -40,7 +43,7 @@ class Choice:
         history_part = self.terms.history_part(x)
         for index, context in enumerate(contexts):
             levels = softmax((self.weights.T * context[self.terms.action]) @ history_part.T, axis=0)
-            levels = (1 - self.smoothing) * levels + self.smoothing / len(levels)
+            levels = (1 - self.floor.sum()) * levels + self.floor[:, None]
             actions = np.flatnonzero(context_of_action == index)
             result[:, actions] = levels[self.level_of_action[actions]].T
         return result
@@ -59,11 +62,11 @@ class BehaviourPolicy:
         return np.prod([choice.probabilities(x) for choice in self.stages[histories.stage]], axis=0)
 
 
-def fit_behaviour(data: Trajectories, *, seed: int, calibrate: bool = False) -> BehaviourPolicy:
-    """Fit the clinicians' policy to scaled data. `calibrate` holds out a fifth of the patients to set a temperature."""
+def fit_behaviour(data: Trajectories, *, seed: int) -> BehaviourPolicy:
+    """Fit the clinicians' policy to scaled data. A fifth of the patients is held out to calibrate it."""
     tables = tuple(action_features(coordinates) for coordinates in data.action_coordinates)
     held_out = patient_folds(data.groups, _CALIBRATION_FOLDS, np.random.default_rng(seed)) == 0
-    if not calibrate or len(data) < _MIN_ROWS_TO_CALIBRATE or held_out.all():
+    if len(data) < _MIN_ROWS_TO_CALIBRATE or held_out.all():
         held_out[:] = False
     stages = []
     for stage, coordinates in enumerate(data.action_coordinates):
@@ -89,7 +92,7 @@ def cross_fitted_probabilities(data: Trajectories, *, n_folds: int, seed: int) -
         rows = folds == fold
         scaled = Scaling.fit(data.take(~rows)).apply(data)
         others, scored = scaled.take(~rows), scaled.take(rows)
-        model = fit_behaviour(others, seed=seed, calibrate=True)
+        model = fit_behaviour(others, seed=seed)
         for stage, n_actions in enumerate(data.n_actions):
             modelled[stage][rows] = model.probabilities(scored.histories(stage))
             counts = np.bincount(others.actions[:, stage], minlength=n_actions) + 0.5
@@ -134,9 +137,11 @@ def _fit_choice(x: Floats, actions: Ints, level_of_action: Ints, earlier: Ints, 
     )
     design = terms.history_part(x) * contexts[actions][:, terms.action]
     weights = _logistic_weights(design[rows], levels[rows], n_levels)
+    frequencies = (counts + 0.5) / (counts + 0.5).sum()
+    scale, smoothing = 1.0, 0.25
     if len(held_out):
-        weights *= _inverse_temperature(design[held_out] @ weights, levels[held_out], counts > 0)
-    return Choice(level_of_action, contexts, terms, weights.astype(np.float32), n_levels / (2 * len(rows) + n_levels))
+        scale, smoothing = _calibration(design[held_out] @ weights, levels[held_out], frequencies)
+    return Choice(level_of_action, contexts, terms, (scale * weights).astype(np.float32), smoothing * frequencies)
 
 
 def _logistic_weights(design: Floats, levels: Ints, n_levels: int) -> Floats:
@@ -166,12 +171,12 @@ def _logistic_weights(design: Floats, levels: Ints, n_levels: int) -> Floats:
     return weights
 
 
-def _inverse_temperature(logits: Floats, levels: Ints, seen: np.ndarray) -> float:
-    from scipy.optimize import minimize_scalar
-
-    rows = np.flatnonzero(seen[levels])
-
-    def log_loss(scale: float) -> float:
-        return -float(np.log(softmax(scale * logits[rows])[np.arange(len(rows)), levels[rows]] + 1e-6).sum())
-
-    return float(minimize_scalar(log_loss, bounds=(0.5, 1.5), method="bounded", options={"xatol": 1e-3}).x)
+def _calibration(logits: Floats, levels: Ints, frequencies: Floats) -> tuple[float, float]:
+    """The factor on the logits, and the share given to plain frequencies, that predict held-out rows best."""
+    rows, best = np.arange(len(levels)), []
+    for scale in _INVERSE_TEMPERATURES:
+        modelled = softmax(scale * logits.T, axis=0)[levels, rows]
+        mixed = np.outer(1 - _SMOOTHING, modelled) + np.outer(_SMOOTHING, frequencies[levels])
+        losses = -np.log(mixed).sum(axis=1)
+        best.append((losses.min(), scale, _SMOOTHING[losses.argmin()]))
+    return float(min(best)[1]), float(min(best)[2])

@@ -14,8 +14,10 @@ from polar_core.settings import PolarSettings
 
 __all__ = ["PolarFit", "fit_polar"]
 
-# With `units = "noise"`, c = 10 takes one posterior standard deviation off each reward.
-_STANDARD_DEVIATIONS_PER_C = 0.1
+# A confidence band that holds everywhere at once, for a model of p parameters, is about sqrt(p) standard deviations
+# wide. With `units = "noise"`, c = 5 takes that much off each reward.
+_BANDS_PER_C = 0.2
+_ROWS_AT_ONCE = 512
 _CHUNK = 2048  # rollouts at a time, so that their logits stay in the cache
 
 
@@ -37,6 +39,18 @@ class PolarFit:
     def probabilities(self, histories: Histories, iterations: slice = slice(None)) -> Floats:
         """Shape (len(c), iterations, n, A)."""
         return probabilities_from(self.theta[histories.stage][:, iterations], self.basis, self.support, histories)
+
+    def probabilities_of_actions_taken(self, data: Trajectories) -> Floats:
+        """Shape (len(c), iterations + 1, K, n), without holding every action's probability at once."""
+        result = np.empty((*self.theta[0].shape[:2], data.n_stages, len(data)), dtype=np.float32)
+        for start in range(0, len(data), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            part = data.take(rows)
+            for stage, actions in enumerate(part.actions.T):
+                result[:, :, stage, rows] = self.probabilities(part.histories(stage))[
+                    :, :, np.arange(len(part)), actions
+                ]
+        return result
 
 
 def fit_polar(
@@ -69,11 +83,12 @@ def penalties_and_step(settings: PolarSettings, dynamics: Dynamics) -> tuple[Flo
     c = np.array(settings.c, dtype=np.float32)
     if settings.units == "raw":
         return c, settings.step_size
-    return c * _STANDARD_DEVIATIONS_PER_C * dynamics.noise_scale, settings.step_size / dynamics.noise_scale
+    band = 1.0 if settings.penalty == "theory" else max(model.n_parameters for model in dynamics.regressions) ** 0.5
+    return c * _BANDS_PER_C * band * dynamics.noise_scale, settings.step_size / dynamics.noise_scale
 
 
 def improve(critics: Sequence[StageCritic], penalties: Floats, step_size: float, iterations: int) -> tuple[Floats, ...]:
-    """Run theta += eta * (projection of Q) from theta = 0. Returns, per stage, (len(penalties), iterations + 1, A, L)."""
+    """Run theta += eta * (projection of Q) from 0. Returns, per stage, (len(penalties), iterations + 1, A, L)."""
     fixed = [critic.reward - penalties[:, None, None] * critic.gamma for critic in critics]
     theta = tuple(np.zeros((len(penalties), iterations + 1, *q.shape[1:]), dtype=np.float32) for q in fixed)
     # The last stage's Q never changes, so its logits are a multiple of it.

@@ -26,9 +26,9 @@ class GPSettings(FrozenSettings):
     """The mean function."""
     share_stages: bool = True
     """One GP with the stage as an input, where all stages have the same features and actions, and a reward."""
-    inducing_points: int = Field(128, ge=1, le=2048)
+    inducing_points: int = Field(96, ge=1, le=2048)
     """With no more rows than this, the GP is exact."""
-    steps: int = Field(60, ge=0)
+    steps: int = Field(80, ge=0)
     """Gradient steps on the marginal likelihood. 0 keeps the three starting values below."""
     variance: tuple[Positive, ...] = ()
     """Starting kernel variance for each stage; the last serves all later stages. Empty: from the data."""
@@ -70,7 +70,7 @@ class PolarSettings(FrozenSettings):
     """Past actions as one-hot features, as one-hot levels of each coordinate, or a column per action history."""
     histories: Literal["training", "uniform", "observed"] = "training"
     """Where the critic is fitted: training histories, uniform draws, or observed paths plus n/10 uniform draws."""
-    n_histories: int = Field(600, ge=1)
+    n_histories: int = Field(400, ge=1)
     """Histories per stage that rollouts start from (the paper's m); per action history under `columns`."""
     n_rollouts: int = Field(1, ge=1)
     """Rollouts per history and action, at least. Small data get more, to fill `n_histories`."""

@@ -1,7 +1,8 @@
 """Finding the curves and interactions that a regression needs, by forward selection.
 
-In the manner of Friedman's multivariate adaptive regression splines (1991), a term is a product of up to two hinge
-functions of the inputs and one function of the action. Once the terms are chosen a model is linear in its target, so
+In the manner of Friedman's multivariate adaptive regression splines (1991), a term is a product of up to two lines,
+hinges or steps in the inputs and one function of the action. Steps matter since clinical scores and protocols have
+thresholds. Once the terms are chosen a model is linear in its target, so
 that one factorisation serves any number of policies.
 """
 
@@ -9,15 +10,19 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
+from scipy.ndimage import maximum_filter1d
 from scipy.special import chdtri
 
 from polar_core.data import Floats, Ints
 from polar_core.storage import storable
 
 _KNOT_QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
-_ROUNDS = 4
+_ROUNDS = 6
+_STEP = 2.0
+_STEP_BINS = 1024
+_STEPS_PER_ROUND = 96
 _PARENTS = 16
-_SHORTLIST = 160
+_SHORTLIST = 112
 _ROWS_PER_TERM = 12
 _MIN_SUPPORT = 15
 _FALSE_POSITIVE_RATE = 5e-4
@@ -33,7 +38,7 @@ class Terms:
     knots: Floats
     """Shape (p, 2)."""
     signs: Floats
-    """Shape (p, 2): the factor is max(0, sign * (x - knot)), or x - knot where the sign is 0."""
+    """Shape (p, 2): the factor is max(0, sign * (x - knot)), x - knot for sign 0, and x >= knot for sign 2."""
     action: Ints
     """Shape (p,). Column 0 of the action table is the constant 1."""
 
@@ -60,7 +65,10 @@ def _hinges(columns: Floats, inputs: Ints, knots: Floats, signs: Floats) -> Floa
     values = columns[inputs]
     values -= knots[:, None]
     values *= np.where(signs == 0, 1, signs).astype(np.float32)[:, None]
-    return np.maximum(values, np.where(signs == 0, -np.inf, 0).astype(np.float32)[:, None], out=values)
+    steps = values[signs == _STEP] >= 0
+    np.maximum(values, np.where(signs == 0, -np.inf, 0).astype(np.float32)[:, None], out=values)
+    values[signs == _STEP] = steps
+    return values
 
 
 def _dictionary(x: Floats) -> tuple[Ints, Floats, Floats]:
@@ -74,6 +82,36 @@ def _dictionary(x: Floats) -> tuple[Ints, Floats, Floats]:
         ]
     inputs, knots_, signs = zip(*factors, strict=True)
     return np.array(inputs), np.array(knots_, dtype=np.float32), np.array(signs, dtype=np.float32)
+
+
+class _StepFinder:
+    """Looks for jumps in residuals along each input in [0, 1]: they are where the running sum turns."""
+
+    def __init__(self, columns: Floats) -> None:
+        self.bins = (np.clip(columns, 0, 1) * (_STEP_BINS - 1)).astype(np.int16)
+        self.below = below = self._running_sums(None)
+        self.sizes = below * (1 - below / columns.shape[1])
+        self.sizes[self.sizes < _MIN_SUPPORT] = np.inf
+
+    def _running_sums(self, values: Floats | None) -> Floats:
+        sums = [np.bincount(bins, values, _STEP_BINS) for bins in self.bins]
+        return np.cumsum(np.reshape(sums, (-1, _STEP_BINS)), axis=1, dtype=np.float64)
+
+    def best(self, residuals: Floats) -> tuple[Ints, Floats]:
+        """The inputs and knots of the most promising steps, for residuals (T, n) of unit variance."""
+        sums = np.array([self._running_sums(row) for row in residuals.astype(np.float64)])
+        # A jump is a corner in the running sum, which stands out from the chord over its neighbourhood.
+        score = np.square(sums).sum(axis=0) / self.sizes
+        for reach in (4, 32):
+            chord = (np.roll(sums, reach, axis=2) + np.roll(sums, -reach, axis=2)) / 2
+            rows = np.roll(self.below, -reach, axis=1) - np.roll(self.below, reach, axis=1)
+            corner = 4 * np.square(sums - chord).sum(axis=0) / np.where(rows >= _MIN_SUPPORT, rows, np.inf)
+            score = np.maximum(score, np.where(np.isfinite(self.sizes), corner, 0))
+        score[np.diff(self.below, axis=1, prepend=0) == 0] = 0
+        score[score < maximum_filter1d(score, 9, axis=1)] = 0
+        order = np.argsort(-score, axis=None)[:_STEPS_PER_ROUND]
+        inputs, bins = np.unravel_index(order[score.ravel()[order] > 0], score.shape)
+        return inputs, ((bins + 1) / (_STEP_BINS - 1)).astype(np.float32)
 
 
 def select_terms(
@@ -93,13 +131,15 @@ def select_terms(
     """
     n, n_actions = action_columns.shape
     inputs, knots, signs = _dictionary(x)
-    factors = _hinges(np.concatenate([x.T, np.ones((1, n))], dtype=np.float32), inputs, knots, signs)
-    squares = np.square(factors)
+    columns = np.concatenate([x.T, np.ones((1, n))], dtype=np.float32)
+    smooth = _hinges(columns, inputs, knots, signs)
+    squares, step_finder = np.square(smooth), _StepFinder(columns[:-1])
+    factors = list(smooth)
     actions = np.ascontiguousarray(action_columns.T, dtype=np.float32)
     targets = (targets - targets.mean(axis=0)).astype(np.float32)
 
     def evaluate(triples: Ints) -> Floats:
-        return factors[triples[:, 0]] * factors[triples[:, 1]] * actions[triples[:, 2]]
+        return np.array([factors[i] * factors[j] * actions[r] for i, j, r in triples]).reshape(len(triples), n)
 
     chosen = [(0, 0, r) for r in range(n_actions)]
     if all_lines:
@@ -125,7 +165,12 @@ def select_terms(
         strength = np.square(weights[:, varies] / np.sqrt(noise[varies])).sum(axis=1) * np.diag(gram)
         strength = strength[n_controls:]
         parents = chosen[:n_actions] + [chosen[i] for i in _open_parents(chosen, strength, n_fixed)]
-        shortlist = _shortlist(np.array(parents), evaluate(np.array(parents)), factors, squares, residuals, chosen)
+        shortlist = _shortlist(np.array(parents), evaluate(np.array(parents)), smooth, squares, residuals, chosen)
+        step_inputs, step_knots = step_finder.best(residuals)
+        step_signs = np.full(len(step_inputs), _STEP, dtype=np.float32)
+        shortlist = np.concatenate([shortlist, np.outer(len(factors) + np.arange(len(step_inputs)), [1, 0, 0])])
+        factors += list(_hinges(columns, step_inputs, step_knots, step_signs))
+        inputs, knots, signs = np.r_[inputs, step_inputs], np.r_[knots, step_knots], np.r_[signs, step_signs]
         candidates = evaluate(shortlist)
         cross, own = (design @ candidates.T).astype(np.float64), (candidates @ candidates.T).astype(np.float64)
         # A term that rests on a handful of rows would extrapolate wildly.

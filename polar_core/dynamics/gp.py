@@ -18,7 +18,8 @@ from polar_core.terms import Terms, select_terms, with_constant
 _CHUNK = 1 << 17  # kernel entries at a time, so that they stay in the cache
 _FLOAT64_UP_TO = 200_000  # rows times inducing points
 _SIGNAL_TO_NOISE_GRID = np.logspace(-3, 3, 25)
-_MIN_SIGNAL_TO_NOISE = 0.05  # a kernel that explains nothing must still say where there are no data
+# Where data are missing they cannot show that the line is wrong, so Gamma's prior allows an error as large as the noise.
+_MIN_SIGNAL_TO_NOISE = 1.0
 
 
 @dataclass(frozen=True)
@@ -216,7 +217,7 @@ def fit_gp(
         feature_variances=(1 / (energies + 1 / ratio)).astype(dtype),
         signal_to_noise=float(ratio),
         confidence_width=float(np.sqrt(n_outputs * (2 + 150 * np.log(n_outputs * n / delta) ** 3 * information))),
-        n_parameters=float(np.square(whitened).sum() + (energies / (energies + 1 / ratio)).sum()),
+        n_parameters=float(np.square(whitened).sum() + (energies / (energies + 1 / ratios[-1])).sum()),
     ), kernel
 
 

@@ -2,14 +2,16 @@
 
 import warnings
 
-import gpytorch
 import numpy as np
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 
 from polar_core.data import Floats
 from polar_core.dynamics.gp import Kernel
 from polar_core.settings import GPSettings
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")  # GPyTorch uses it on import
+    import gpytorch
 
 _BATCH = 1024
 _LEARNING_RATE = 0.08
@@ -66,25 +68,23 @@ def train_kernel(
     scalars = [parameter for parameter in model.parameters() if parameter is not model.points]
     moments = {parameter: (torch.zeros_like(parameter), torch.zeros_like(parameter)) for parameter in scalars}
     moments[model.points] = (torch.zeros_like(points), torch.zeros_like(points))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NumericalWarning)
-        for step in range(1, settings.steps + 1):
-            rows = torch.as_tensor(rng.permutation(len(x))[:_BATCH])
-            model.zero_grad()
-            try:
-                model.loss(x[rows], y[rows]).backward()
-            except torch.linalg.LinAlgError:
-                break  # float32 has run out, on almost noiseless data: the kernel so far is good enough
-            rate = _LEARNING_RATE * min(1.0, 2 * (1 - (step - 1) / settings.steps))
-            # Adam by hand: importing torch.optim costs each process more time than the whole fit takes.
-            with torch.no_grad():
-                for parameter, (first, second) in moments.items():
-                    if parameter.grad is not None:
-                        first.lerp_(parameter.grad, 0.2)
-                        second.lerp_(parameter.grad.square(), 0.05)
-                        direction = first / (1 - 0.8**step) / ((second / (1 - 0.95**step)).sqrt() + 1e-8)
-                        parameter -= rate * direction * (spread if parameter is model.points else 1)
-                model.kernel.raw_lengthscale.clamp_(-3, 5)
+    for step in range(1, settings.steps + 1):
+        rows = torch.as_tensor(rng.permutation(len(x))[:_BATCH])
+        model.zero_grad()
+        try:
+            model.loss(x[rows], y[rows]).backward()
+        except torch.linalg.LinAlgError:
+            break  # float32 has run out, on almost noiseless data: the kernel so far is good enough
+        rate = _LEARNING_RATE * min(1.0, 2 * (1 - (step - 1) / settings.steps))
+        # Adam by hand: importing torch.optim costs each process more time than the whole fit takes.
+        with torch.no_grad():
+            for parameter, (first, second) in moments.items():
+                if parameter.grad is not None:
+                    first.lerp_(parameter.grad, 0.2)
+                    second.lerp_(parameter.grad.square(), 0.05)
+                    direction = first / (1 - 0.8**step) / ((second / (1 - 0.95**step)).sqrt() + 1e-8)
+                    parameter -= rate * direction * (spread if parameter is model.points else 1)
+            model.kernel.raw_lengthscale.clamp_(-3, 5)
     return Kernel(
         start.length_scales * model.kernel.lengthscale.detach().numpy()[0],
         model.points.detach().numpy() * start.length_scales + centre,

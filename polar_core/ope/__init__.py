@@ -2,7 +2,15 @@
 
 from polar_core.ope.estimators import ESTIMATORS
 from polar_core.ope.evaluation import Evaluation, evaluate_policies
-from polar_core.ope.intervals import interval
+from polar_core.ope.intervals import estimator_intervals
 from polar_core.ope.verdict import PRIMARY_ESTIMATOR, Verdict, verdict
 
-__all__ = ["ESTIMATORS", "PRIMARY_ESTIMATOR", "Evaluation", "Verdict", "evaluate_policies", "interval", "verdict"]
+__all__ = [
+    "ESTIMATORS",
+    "PRIMARY_ESTIMATOR",
+    "Evaluation",
+    "Verdict",
+    "estimator_intervals",
+    "evaluate_policies",
+    "verdict",
+]

@@ -15,7 +15,10 @@ from polar_core.settings import EvaluationSettings
 
 @dataclass(frozen=True)
 class Evaluation:
-    """For R rewards, P policies and the E `ESTIMATORS`. Influences are summed within each of G clusters."""
+    """For R rewards, P policies and E estimates: the `ESTIMATORS`, then the check on `fqe`.
+
+    The check is `wdr` with weights capped at sqrt(n), after Ionides (2008). It moves away from `fqe` as far as the Q
+    models are wrong for patients who were treated as the policy would. Influences are summed within each of G clusters."""
 
     values: Floats
     """Shape (R, P, E); NaN where undefined."""
@@ -26,7 +29,8 @@ class Evaluation:
     observed_influence: Floats
     """Shape (R, G)."""
     weights: Weights
-    """Of shape (P, K, n)."""
+    capped_weights: Weights
+    """Both of shape (P, K, n)."""
 
 
 def taken(probabilities: Sequence[Floats], actions: Ints) -> Floats:
@@ -59,18 +63,21 @@ def evaluate_policies(
     q = fit_q_values(Scaling.fit(data).apply(data), probabilities, rewards, folds)
     estimates = sampling_estimates(weights, by_stage) | model_estimates(weights, by_stage, q.q_taken, q.v)
     estimates["fqe"] = Estimate(estimates["fqe"].value, estimates["fqe"].influence + q.model_influence)
-
     n = len(data)
+    capped_weights = Weights(np.minimum(weights.log, np.log(n) / 2))
+    check = model_estimates(capped_weights, by_stage, q.q_taken, q.v)["wdr"]
+    ordered = [*(estimates[name] for name in ESTIMATORS), check]
     members = csr_array((np.ones(n), (clusters, np.arange(n))), shape=(n_clusters or int(clusters.max()) + 1, n))
 
     def clustered(influence: Floats) -> Floats:
-        return (members @ influence.reshape(-1, n).T).T.reshape(*influence.shape[:-1], -1)
+        return (members @ influence.reshape(-1, n).T).T.reshape(*influence.shape[:-1], members.shape[0])
 
     observed = mean(by_stage[:, 0].sum(axis=1))
     return Evaluation(
-        values=np.stack([estimates[name].value for name in ESTIMATORS], axis=-1),
-        influence=np.stack([clustered(estimates[name].influence) for name in ESTIMATORS], axis=-2),
+        values=np.stack([estimate.value for estimate in ordered], axis=-1),
+        influence=np.stack([clustered(estimate.influence) for estimate in ordered], axis=-2),
         observed=observed.value,
         observed_influence=clustered(observed.influence),
         weights=weights,
+        capped_weights=capped_weights,
     )

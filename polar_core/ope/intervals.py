@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from polar_core.data import Floats
+from polar_core.ope.estimators import ESTIMATORS
 
 
 def interval(value: Floats, influence: Floats, confidence: float = 0.95) -> tuple[Floats, Floats]:
@@ -22,3 +23,14 @@ def interval(value: Floats, influence: Floats, confidence: float = 0.95) -> tupl
     freedom = np.maximum(total**2 / np.maximum(np.square(squares).sum(axis=-1), 1), 1)
     half_width = stdtrit(freedom, (1 + confidence) / 2) * size[..., 0] * np.sqrt(total)
     return value - half_width, value + half_width
+
+
+def estimator_intervals(values: Floats, influence: Floats, confidence: float = 0.95) -> tuple[Floats, Floats]:
+    """Intervals of the `ESTIMATORS`, from an `Evaluation`'s values (..., E) and influences (..., E, G).
+
+    Sampling error alone would leave out that a Q model can be wrong, so `fqe` reaches as far as its check does.
+    """
+    low, high = interval(values, influence, confidence)
+    fqe = ESTIMATORS.index("fqe")
+    low[..., fqe], high[..., fqe] = np.minimum(low[..., fqe], low[..., -1]), np.maximum(high[..., fqe], high[..., -1])
+    return low[..., :-1], high[..., :-1]

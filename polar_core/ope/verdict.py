@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
-PRIMARY_ESTIMATOR = "wdr"
+PRIMARY_ESTIMATOR = "fqe"
 MIN_PATIENTS = 100
-MIN_ESS = 10.0
+MIN_ESS = 20.0
 
 
 class Difference(NamedTuple):
@@ -22,22 +22,24 @@ class Verdict(NamedTuple):
     reason: str
 
 
-def verdict(differences: Mapping[str, Difference], *, ess: float, n_patients: float) -> Verdict:
-    """Judge from the `wdr`, `wis` and `fqe` differences, the ESS and the number of patients in one evaluation."""
+def verdict(differences: Mapping[str, Difference], *, capped_ess: float, n_patients: float) -> Verdict:
+    """Judge from the `fqe`, `wdr` and `wis` differences, and the support and patients of one evaluation."""
     primary = differences[PRIMARY_ESTIMATOR]
     if n_patients < MIN_PATIENTS:
-        return Verdict("cannot tell", f"too few patients: {n_patients:.0f} to evaluate on, fewer than {MIN_PATIENTS}")
-    if math.isnan(primary.value):
-        return Verdict("cannot tell", "thin support: no patient was treated as this policy would")
-    if ess < MIN_ESS or math.isnan(primary.low):
-        return Verdict("cannot tell", f"thin support: effective sample size {ess:.1f}, and {MIN_ESS:.0f} is needed")
+        return Verdict(
+            "cannot tell", f"too few patients: {n_patients:.0f} to evaluate on, and {MIN_PATIENTS} are needed"
+        )
+    if capped_ess < MIN_ESS or math.isnan(primary.low):
+        return Verdict(
+            "cannot tell",
+            f"thin support: in effect {math.floor(capped_ess)} patients were treated as this policy would treat them, "
+            f"and {MIN_ESS:.0f} are needed",
+        )
     limits = f"the interval of the difference, {primary.low:+.3g} to {primary.high:+.3g},"
     if primary.low <= 0 <= primary.high:
         return Verdict("cannot tell", f"{limits} includes 0")
     sign = math.copysign(1, primary.value)
-    # `fqe` does without the behaviour model and `wis` without the Q model. `wis` is noisy, so only its interval counts.
-    if sign * differences["fqe"].value <= 0:
-        return Verdict("cannot tell", f"estimators disagree: {PRIMARY_ESTIMATOR} and fqe differ in sign")
-    if max(sign * differences["wis"].low, sign * differences["wis"].high) < 0:
-        return Verdict("cannot tell", "estimators disagree: the interval of wis lies on the other side of 0")
+    for name in ("wdr", "wis"):  # both are noisy, so only a whole interval counts against the primary estimate
+        if sign * differences[name].low < 0 and sign * differences[name].high < 0:
+            return Verdict("cannot tell", f"estimators disagree: the interval of {name} lies on the other side of 0")
     return Verdict("better", f"{limits} is above 0") if sign > 0 else Verdict("worse", f"{limits} is below 0")
