@@ -85,9 +85,10 @@ def evaluate(table: Source, policy: TreatmentPolicy | Source, *, settings: Setti
 
     `policy` is a fitted or saved policy, or a table of id, stage, action and probability.
     """
+    summary, read = _evaluate(table, policy, _settings(settings))
+
     from pipeline.study import headline
 
-    summary, read = _evaluate(table, policy, _settings(settings))
     summary.attrs.update(notes=read.notes, verdict=headline(summary)[1])
     _warn(read.warnings)
     return summary

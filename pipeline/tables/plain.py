@@ -54,6 +54,8 @@ def read_plain(sheet: Sheet, *, policy: Schema | None, outcomes: bool) -> Panel:
     if ignored:
         sheet.notes.append(f"Left out, as table.ignore asks: {listing(sorted(ignored))}.")
     add_extraction_facts(panel, outcomes=outcomes)
+    if policy and not outcomes:  # histories alone may not show it, and they must be read as the policy's were
+        panel.sepsis = policy.sepsis
     return panel
 
 

@@ -16,6 +16,8 @@ from polar_core.data import Floats, Ints, Trajectories
 
 __all__ = ["TrajectoryTable"]
 
+_LARGEST_REWARD = 1e12  # the learner sums squares of rewards in single precision
+
 
 @dataclass(frozen=True)
 class TrajectoryTable:
@@ -160,6 +162,9 @@ def _rewards(panel: Panel, keep: Ints) -> Floats:
                 column=column.name,
                 row=column.first_row(~column.known),
             )
+        elif (huge := np.abs(column.values) > _LARGEST_REWARD).any():
+            problem = f"the reward is beyond {_LARGEST_REWARD:g}. Correct it, or give rewards in a larger unit."
+            raise panel.sheet.error(problem, column=column.name, row=column.first_row(huge))
         else:
             rewards[:, number] = column.values
     if len(without) == panel.n_decisions:

@@ -29,6 +29,7 @@ FAULTS = {
     "empty id": (changed(4, id=None), "column 'id', row 6: the cell is empty", "Fill it in"),
     "infinite state": (changed(4, score=np.inf), "column 'score', row 6: the value is infinite", "Correct"),
     "infinite reward": (changed(4, reward="-Inf"), "column 'reward', row 6: the value is infinite", "Correct"),
+    "huge reward": (changed(4, reward=1e20), "column 'reward', row 6: the reward is beyond 1e+12", "larger unit"),
     "missing reward": (changed(4, reward=None), "column 'reward', row 6: the reward of stage 2 is missing", "Fill"),
     "no rewards": (FRAME.assign(reward=None), "column 'reward', row 3: the reward of stage 2 is missing", "Fill"),
     "late reward": (changed(5, reward=3), "column 'reward', row 7: this reward follows no action", "move it up"),
