@@ -37,6 +37,14 @@ def open_database(spill: Path, *, threads: int | None, memory_limit: str | None)
             yield database
         except duckdb.Error as error:
             raise _without_rows(error, spill) from None
+        except OSError as error:
+            if error.errno:
+                raise
+            raise _without_rows(error, spill) from None  # how Arrow passes on DuckDB's errors while rows stream
+        except RuntimeError as error:
+            if str(error) == "Query interrupted":  # how DuckDB passes on Ctrl-C
+                raise KeyboardInterrupt from None
+            raise
 
 
 def setting(database: Database, name: str) -> str:
@@ -62,18 +70,19 @@ def _limit_resources(database: Database, threads: int | None, memory_limit: str 
     database.execute("SET threads = ?", [min(wanted, affordable)])
 
 
-def _without_rows(error: duckdb.Error, spill: Path) -> BaseException:
+def _without_rows(error: Exception, spill: Path) -> BaseException:
     """DuckDB's messages can quote patient rows, so only the kind of failure is passed on."""
-    if isinstance(error, duckdb.InterruptException):
+    if isinstance(error, duckdb.InterruptException) or str(error).startswith("INTERRUPT"):
         return KeyboardInterrupt()
     if re.search(r"No space left|quota exceeded|File too large|max_temp_directory_size", str(error)):
         return disk_full(spill.parent)
-    if isinstance(error, duckdb.OutOfMemoryException):
+    if str(error).startswith("Out of Memory"):
         return InputError("The extraction ran out of memory. Raise DuckDB's memory limit, or use fewer workers.")
-    if isinstance(error, duckdb.IOException):
+    if str(error).startswith("IO Error"):
         return InputError(f"The extraction could not use its files in {spill.parent}. Check that disk and run again.")
+    place = getattr(error, "__notes__", ["outside the files of sql/"])[-1]
     return RuntimeError(
-        f"The cohort's SQL failed with {type(error).__name__} ({'; '.join(getattr(error, '__notes__', ['reading']))}). "
+        f"A query of the extraction failed with {type(error).__name__} {place}. "
         "DuckDB's own message is left out, because it can quote patient rows. Please report this."
     )
 

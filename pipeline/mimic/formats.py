@@ -46,7 +46,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except EOFError:
         raise InputError(f"{path} is cut off: the gzip data end too early. Download or copy it again.") from None
-    except (gzip.BadGzipFile, isal_zlib.error):
+    except (gzip.BadGzipFile, isal_zlib.error):  # type: ignore[misc]  # its stub calls the class an instance
         raise InputError(f"{path} is damaged: it fails gzip's checks. Download or copy it again.") from None
     except MemoryError:
         raise

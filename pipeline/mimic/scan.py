@@ -6,7 +6,7 @@ others parse the blocks with Arrow. Both release Python's lock. Memory stays at 
 
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import IO
@@ -29,7 +29,9 @@ _PARQUET_BLOCK_ROWS = 1 << 17
 Block = Callable[[], pa.Table]
 
 
-def scan(source: Source, items: list[int], *, threads: int, progress: Callable[[float], None]) -> Iterator[pa.Table]:
+def scan(
+    source: Source, items: list[int], *, threads: int, progress: Callable[[float], None]
+) -> Generator[pa.Table, None, None]:
     """Yield the table's typed rows in file order; only those of `items`, if any are given."""
     wanted = pa.array(items, pa.int32())
 

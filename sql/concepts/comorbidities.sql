@@ -7,7 +7,8 @@ WITH diagnoses AS (
     WHERE seq_num IS DISTINCT FROM 1
 ),
 
-code_groups AS (
+-- Materialised, or the planner compares every diagnosis with every prefix instead of each distinct code once.
+code_groups AS MATERIALIZED (
     SELECT codes.code, prefixes.comorbidity, prefixes.superseded_by
     FROM (SELECT DISTINCT code FROM diagnoses) AS codes
     INNER JOIN comorbidity_codes AS prefixes

@@ -6,14 +6,14 @@ WITH code_parts AS (
     FROM (SELECT DISTINCT gsn FROM prescriptions) AS distinct_codes
 ),
 
-listed_codes AS (
-    SELECT code_parts.gsn
+listed_codes AS MATERIALIZED (
+    SELECT DISTINCT code_parts.gsn
     FROM code_parts
     -- As numbers, since a spreadsheet drops leading zeros.
     INNER JOIN antibiotic_codes ON TRY_CAST(code_parts.code AS DOUBLE) = CAST(antibiotic_codes.gsn AS DOUBLE)
 ),
 
-products AS (
+products AS MATERIALIZED (
     SELECT DISTINCT drug, drug_type, route FROM prescriptions
 ),
 

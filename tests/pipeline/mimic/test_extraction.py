@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import traceback
 
 import pandas as pd
@@ -178,10 +179,11 @@ def test_columns_are_checked_before_any_table_is_read(tmp_path, scanned):
     assert not scanned
 
 
-def test_duckdbs_own_message_is_never_passed_on(folder, monkeypatch):
+@pytest.mark.parametrize("fetch", [lambda rows: rows.fetchall(), lambda rows: list(rows.to_arrow_reader())])
+def test_duckdbs_own_message_is_never_passed_on(folder, monkeypatch, fetch):
     failing = "SELECT CAST('stay ' || icustay_id AS INTEGER) FROM icustays"
-    monkeypatch.setattr(db, "build_cohort", lambda database, progress: database.execute(failing).fetchall())
-    with pytest.raises(RuntimeError, match="ConversionException") as caught:
+    monkeypatch.setattr(db, "build_cohort", lambda database, progress: fetch(database.sql(failing)))
+    with pytest.raises(RuntimeError, match="left out") as caught:
         run(folder, {"antibiotics": "names"})
     assert str(stay.id) not in "".join(traceback.format_exception(caught.value))
 
@@ -196,6 +198,12 @@ def test_database_keeps_to_its_limits_and_off_the_network(tmp_path):
     with db.open_database(tmp_path, threads=3, memory_limit="1GiB") as database:
         names = ("threads", "memory_limit", "autoinstall_known_extensions", "temp_directory")
         assert [db.setting(database, name) for name in names] == ["3", "1.0 GiB", "False", str(tmp_path)]
+
+
+def test_ctrl_c_during_a_query_stays_an_interrupt(tmp_path):
+    with pytest.raises(KeyboardInterrupt), db.open_database(tmp_path, threads=1, memory_limit=None) as database:
+        threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
+        database.execute("SELECT max(hash(range)) FROM range(20000000000)").fetchall()
 
 
 def test_busy_cache_is_refused(folder):
