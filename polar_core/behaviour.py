@@ -9,7 +9,8 @@ from polar_core.data import Floats, Histories, Ints, Trajectories, patient_folds
 from polar_core.features import action_features, history_matrix, softmax
 from polar_core.scaling import Scaling
 from polar_core.storage import storable
-from polar_core.terms import Terms, select_terms
+from polar_core.term_search import select_terms
+from polar_core.terms import Terms
 
 __all__ = ["BehaviourPolicy", "cross_fitted_probabilities", "fit_behaviour"]
 
@@ -133,7 +134,12 @@ def _fit_choice(x: Floats, actions: Ints, level_of_action: Ints, earlier: Ints, 
     commonest = np.argsort(-counts, kind="stable")[: min(n_levels - 1, _MAX_SCREENING_TARGETS)]
     screened = commonest[counts[commonest] >= 0.02 * len(rows)]
     terms = select_terms(
-        x[rows], contexts[actions[rows]], (levels[rows, None] == screened) * 1.0, all_lines=False, max_added=40
+        x[rows],
+        contexts[actions[rows]],
+        (levels[rows, None] == screened) * 1.0,
+        all_lines=False,
+        max_added=40,
+        rounds=4,
     )
     design = terms.history_part(x) * contexts[actions][:, terms.action]
     weights = _logistic_weights(design[rows], levels[rows], n_levels)

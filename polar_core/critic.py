@@ -173,7 +173,7 @@ def _starts(
     if settings.histories == "training":
         wanted = min(max(wanted, wanted * 25 // data.n_actions[stage]), affordable)
         starts = data.take(rng.permutation(len(data))[:wanted])
-        return starts, max(settings.n_rollouts, min(wanted // len(starts), 16))
+        return starts, max(settings.n_rollouts, min(wanted // len(starts), 4))
     count = min(max(len(data) // 10, 10) if settings.histories == "observed" else wanted, affordable)
     states = tuple(rng.random((count, state.shape[1]), dtype=np.float32) for state in data.states)
     actions = rng.integers(data.n_actions, size=(count, data.n_stages))

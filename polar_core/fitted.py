@@ -7,7 +7,7 @@ import numpy as np
 from polar_core.behaviour import fit_behaviour
 from polar_core.data import Bools, Floats, Histories, Policy, Trajectories
 from polar_core.dynamics import Dynamics, fit_dynamics
-from polar_core.dynamics.gp import Kernel
+from polar_core.dynamics.gp_kernel import Kernel
 from polar_core.polar import fit_polar
 from polar_core.policy import HistoryBasis, SoftmaxPolicy
 from polar_core.scaling import Scaling

@@ -9,6 +9,7 @@ from polar_core.behaviour import BehaviourPolicy, fit_behaviour
 from polar_core.critic import Node, StageCritic, World, build_critic
 from polar_core.data import Floats, Histories, Trajectories
 from polar_core.dynamics import Dynamics, KnownNoise, KnownReward, fit_dynamics
+from polar_core.features import softmax
 from polar_core.policy import HistoryBasis, SoftmaxPolicy, Support, probabilities_from
 from polar_core.settings import PolarSettings
 
@@ -17,7 +18,7 @@ __all__ = ["PolarFit", "fit_polar"]
 # A confidence band that holds everywhere at once, for a model of p parameters, is about sqrt(p) standard deviations
 # wide. With `units = "noise"`, c = 5 takes that much off each reward.
 _BANDS_PER_C = 0.2
-_ROWS_AT_ONCE = 512
+_ROWS_AT_ONCE = 384
 _CHUNK = 2048  # rollouts at a time, so that their logits stay in the cache
 
 
@@ -42,14 +43,24 @@ class PolarFit:
 
     def probabilities_of_actions_taken(self, data: Trajectories) -> Floats:
         """Shape (len(c), iterations + 1, K, n), without holding every action's probability at once."""
-        result = np.empty((*self.theta[0].shape[:2], data.n_stages, len(data)), dtype=np.float32)
+        n_c, n_iterations = self.theta[0].shape[:2]
+        result = np.empty((n_c, n_iterations, data.n_stages, len(data)), dtype=np.float32)
+        multiples = np.arange(n_iterations, dtype=np.float32)[:, None, None]
         for start in range(0, len(data), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            part = data.take(rows)
-            for stage, actions in enumerate(part.actions.T):
-                result[:, :, stage, rows] = self.probabilities(part.histories(stage))[
-                    :, :, np.arange(len(part)), actions
-                ]
+            part = data.take(rows := slice(start, start + _ROWS_AT_ONCE))
+            for stage, theta in enumerate(self.theta):
+                histories = part.histories(stage)
+                features, last = self.basis(histories).T, stage + 1 == data.n_stages
+                barred = self.support and self.support.barred(histories).T
+                for index, own in enumerate(theta):
+                    # The last stage's parameters are multiples of its first step.
+                    logits = multiples * (own[1] @ features) if last else own.reshape(-1, len(features)) @ features
+                    logits = logits.reshape(n_iterations, -1, len(part))
+                    if barred is not None:
+                        logits[:, barred] = -np.inf
+                    result[index, :, stage, rows] = softmax(logits, axis=1)[
+                        :, part.actions[:, stage], np.arange(len(part))
+                    ]
         return result
 
 

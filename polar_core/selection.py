@@ -5,7 +5,7 @@ import numpy as np
 from polar_core.behaviour import BehaviourPolicy
 from polar_core.data import Trajectories, patient_folds
 from polar_core.dynamics import fit_dynamics
-from polar_core.dynamics.gp import Kernel
+from polar_core.dynamics.gp_kernel import Kernel
 from polar_core.ope.q_models import fit_q_values
 from polar_core.polar import fit_polar
 from polar_core.settings import PolarSettings
@@ -29,12 +29,14 @@ def choose_c(
     folds = patient_folds(data.groups, settings.cv_folds, np.random.default_rng([seed, 1]))
     if len(settings.c) == 1 or not folds.any():
         return settings.c[len(settings.c) // 2]
+    # Ranking the values of c needs fewer rollouts than learning the final policy does.
+    settings = settings.model_copy(update={"n_histories": (settings.n_histories + 1) // 2})
     scores = np.zeros(len(settings.c))
     for fold in np.unique(folds):
         train, held_out = data.take(folds != fold), data.take(folds == fold)
         dynamics = fit_dynamics(train, settings, seed=seed, kernels=dict(kernels or {}))
         fit = fit_polar(train, settings, seed=seed, dynamics=dynamics, behaviour=behaviour)
         probabilities = [fit.probabilities(held_out.histories(k), slice(-1, None))[:, 0] for k in range(data.n_stages)]
-        q = fit_q_values(held_out, probabilities, held_out.rewards[None], np.zeros(len(held_out), dtype=int))
+        q = fit_q_values(held_out, probabilities, held_out.rewards[None], np.zeros(len(held_out), dtype=int), rounds=3)
         scores += q.v[0, :, 0].sum(axis=1)
     return settings.c[int(scores.argmax())]

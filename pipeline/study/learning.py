@@ -11,7 +11,7 @@ from polar_core.baselines import BASELINES, NEED_BEHAVIOUR, fit_baseline
 from polar_core.behaviour import fit_behaviour
 from polar_core.data import Policy, Trajectories
 from polar_core.dynamics import fit_dynamics
-from polar_core.dynamics.gp import Kernel
+from polar_core.dynamics.gp_kernel import Kernel
 from polar_core.polar import PolarFit, fit_polar
 from polar_core.selection import choose_c
 

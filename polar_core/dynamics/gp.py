@@ -10,26 +10,15 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from polar_core.data import Floats, Ints
+from polar_core.dynamics.gp_kernel import Kernel, learn_kernel, survey
 from polar_core.features import action_features, action_levels
 from polar_core.settings import GPSettings
 from polar_core.storage import storable
-from polar_core.terms import Terms, select_terms, with_constant
+from polar_core.terms import Terms
 
 _CHUNK = 1 << 17  # kernel entries at a time, so that they stay in the cache
 _FLOAT64_UP_TO = 200_000  # rows times inducing points
 _SIGNAL_TO_NOISE_GRID = np.logspace(-3, 3, 25)
-# Where data are missing they cannot show that the line is wrong, so Gamma's prior allows an error as large as the noise.
-_MIN_SIGNAL_TO_NOISE = 1.0
-
-
-@dataclass(frozen=True)
-class Kernel:
-    """Hyperparameters over the inputs (x, action features), and the terms of the mean function."""
-
-    length_scales: Floats
-    inducing_points: Floats
-    signal_to_noise: float
-    terms: Terms | None = None
 
 
 @storable
@@ -157,7 +146,8 @@ def fit_gp(
     table = action_features(coordinates) if settings.steps else coordinates
     centre = x.mean(axis=0, dtype=np.float64)
     action_line = _action_line(coordinates, settings.mean)
-    terms = kernel.terms if kernel else _mean_terms(x, action_line[actions], y, importance, settings)
+    importance = importance * (np.ptp(y, axis=0) > 0)
+    terms, modifiers = (kernel.terms, []) if kernel else survey(x, table, actions, y[:, importance.argmax()], settings)
     history_line = _history_line(terms, x)
     term_centre, linear_inputs = history_line.mean(axis=0, dtype=np.float64), history_line.shape[1]
     line = np.column_stack([history_line - term_centre, action_line[actions]])
@@ -173,7 +163,9 @@ def fit_gp(
     line_fit = whitened.T @ targets
     if kernel is None:
         residuals = targets - whitened @ line_fit
-        kernel = _learn_kernel(x, table, actions, residuals, y.std(axis=0), importance, settings, stage, rng)
+        noisy = residuals.std(axis=0) > 1e-6 * y.std(axis=0)
+        inputs = np.concatenate([x, table[actions]], axis=1, dtype=np.float32)
+        kernel = learn_kernel(inputs, residuals, importance * noisy, n_inputs, modifiers, settings, stage, rng)
         kernel = replace(kernel, terms=terms)
 
     dtype = np.float64 if n * len(kernel.inducing_points) <= _FLOAT64_UP_TO else np.float32
@@ -221,18 +213,6 @@ def fit_gp(
     ), kernel
 
 
-def _mean_terms(x: Floats, action_line: Floats, y: Floats, importance: Floats, settings: GPSettings) -> Terms | None:
-    """Every input, and the curves in them that the most important output needs whatever the action.
-
-    Left to the kernel, such curves use up the inducing points, and none remain for how the action's effect varies.
-    """
-    if settings.mean != "linear":
-        return None
-    target = y[:, [int(np.argmax(importance * (np.ptp(y, axis=0) > 0)))]]
-    controls = action_line[:, 1:]
-    return select_terms(x, action_line[:, :1], target, controls=controls, max_added=60)
-
-
 def _action_line(coordinates: Floats, mean: str) -> Floats:
     """The mean function's columns that depend on the action alone, the constant among them."""
     constant = np.ones((len(coordinates), int(mean != "zero")))
@@ -245,70 +225,3 @@ def _best_ratios(energies: Floats, matches: Floats, unexplained: Floats, n: int)
     left = unexplained - (1 / (energies + 1 / grid)) @ np.square(matches)
     cost = n * np.log(np.maximum(left, 1e-12 * unexplained.clip(0) + 1e-300))
     return _SIGNAL_TO_NOISE_GRID[(cost + np.log1p(grid * energies).sum(axis=1)[:, None]).argmin(axis=0)]
-
-
-def _learn_kernel(
-    x: Floats,
-    table: Floats,
-    actions: Ints,
-    residuals: Floats,
-    spread: Floats,
-    importance: Floats,
-    settings: GPSettings,
-    stage: int,
-    rng: np.random.Generator,
-) -> Kernel:
-    def given(values: tuple[float, ...], otherwise: float) -> float:
-        return values[min(stage, len(values) - 1)] if values else otherwise
-
-    inputs = np.column_stack([x, table[actions]]).astype(np.float32)
-    noise = residuals.std(axis=0)
-    weights = importance * ((spread > 0) & (noise > 1e-6 * spread))
-    weighted = residuals[:, weights > 0] / noise[weights > 0] * np.sqrt(weights[weights > 0] / max(weights.sum(), 1e-9))
-    if settings.length_scale:
-        length_scales = np.full(inputs.shape[1], given(settings.length_scale, 1))
-    else:
-        length_scales = _starting_length_scales(x, table, actions, weighted)
-    kernel = Kernel(
-        length_scales,
-        _starting_points(inputs, length_scales, settings, rng),
-        given(settings.variance, 0.7) / given(settings.noise, 0.7),
-    )
-    if not settings.steps or not weighted.size or not inputs.size:
-        return kernel
-    from polar_core.dynamics.gp_training import train_kernel
-
-    learned = train_kernel(inputs, weighted, kernel, settings, rng)
-    ratio = np.clip(learned.signal_to_noise, _MIN_SIGNAL_TO_NOISE, _SIGNAL_TO_NOISE_GRID[-1])
-    return Kernel(learned.length_scales, learned.inducing_points, float(ratio))
-
-
-def _starting_length_scales(x: Floats, table: Floats, actions: Ints, residuals: Floats) -> Floats:
-    """Short for the inputs that bend the outputs or interact, and long for the rest.
-
-    From equal length scales over a hundred inputs, gradient steps take very long to find the few that matter.
-    """
-    n_inputs = x.shape[1]
-    relevant = np.arange(n_inputs)
-    if n_inputs > 8 and residuals.shape[1]:
-        leading = residuals[:, np.argsort(-residuals.var(axis=0), kind="stable")[:3]]
-        leading = leading[:, leading.var(axis=0) > 0.2 * leading[:, 0].var()]
-        relevant = select_terms(x, with_constant(table)[actions], leading, max_added=40).bent_inputs()[:12]
-    multiples = np.full(n_inputs, 5.0 * np.sqrt(n_inputs))
-    multiples[relevant] = 1.2 * np.sqrt(len(relevant) + 1)
-    return np.concatenate([multiples * np.maximum(x.std(axis=0), 0.05), np.full(table.shape[1], 2.0)])
-
-
-def _starting_points(inputs: Floats, length_scales: Floats, settings: GPSettings, rng: np.random.Generator) -> Floats:
-    """All rows if they are few enough, else k-means centres."""
-    if len(inputs) <= settings.inducing_points or not inputs.size:
-        return inputs[: settings.inducing_points].astype(np.float64)
-    from scipy.cluster.vq import vq
-
-    scaled = (inputs[rng.permutation(len(inputs))[:4000]] / length_scales).astype(np.float32)
-    centres = scaled[: settings.inducing_points].copy()
-    for _ in range(3 if settings.steps else 30):  # points that will be learned need only a rough start
-        members = (vq(scaled, centres, check_finite=False)[0] == np.arange(len(centres))[:, None]).astype(np.float32)
-        sizes = members.sum(axis=1, keepdims=True)
-        centres = np.where(sizes > 0, members @ scaled / np.maximum(sizes, 1), centres)
-    return centres * length_scales

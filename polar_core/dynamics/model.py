@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
-from polar_core.dynamics.gp import GaussianProcess, Kernel, fit_gp
+from polar_core.dynamics.gp import GaussianProcess, fit_gp
+from polar_core.dynamics.gp_kernel import Kernel
 from polar_core.dynamics.linear import RidgeRegression, fit_ridge
 from polar_core.features import action_features, history_matrix
 from polar_core.settings import PolarSettings

@@ -1,6 +1,6 @@
 """Fitted Q evaluation on the evaluated rows alone, for many policies and rewards at once.
 
-Each stage's model is a ridge regression on selected curves and interactions (`polar_core.terms`). The terms are
+Each stage's model is a ridge regression on selected curves and interactions (`polar_core.term_search`). The terms are
 chosen for one reference policy, so all policies share a factorisation, and none's value depends on the others.
 """
 
@@ -13,7 +13,8 @@ from scipy.linalg import cho_factor, cho_solve
 
 from polar_core.data import Floats, Ints, Trajectories
 from polar_core.features import action_features, history_matrix
-from polar_core.terms import select_terms, with_constant
+from polar_core.term_search import select_terms
+from polar_core.terms import with_constant
 
 
 class QValues(NamedTuple):
@@ -37,23 +38,26 @@ class _Stage(NamedTuple):
 class _Regression:
     """One stage's design for all rows, factored on the rows `train`."""
 
-    def __init__(self, stage: _Stage, train: Ints, reference_targets: Floats) -> None:
+    def __init__(self, stage: _Stage, train: Ints, reference_targets: Floats, rounds: int) -> None:
         taken = stage.table[stage.actions]
-        terms = select_terms(stage.x[train], taken[train], reference_targets, max_added=80)
+        terms = select_terms(stage.x[train], taken[train], reference_targets.mean(axis=1, keepdims=True), rounds=rounds)
         self.stage, history_part = stage, terms.history_part(stage.x).T
-        self.design = history_part * taken.T[terms.action]
+        self.design = history_part * np.ascontiguousarray(taken.T)[terms.action]
         self.columns = [(r, np.flatnonzero(terms.action == r)) for r in np.unique(terms.action)]
         self.history_parts = [history_part[columns] for _, columns in self.columns]
-        self.fitted = self.design[:, train].astype(np.float64)
+        self.fitted = self.design.take(train, axis=1)
         n_terms, n = self.fitted.shape
         # The penalty is slight where rows far outnumber terms, and pulls all the way to the mean where they do not.
         penalty = (1 + 0.2 * n_terms**2 / n) * np.maximum(self.fitted.var(axis=1), 1e-4)
         penalty[0] = 0
-        self.factor = cho_factor(self.fitted @ self.fitted.T + np.diag(penalty), check_finite=False)
+        precise = self.fitted.astype(np.float64)
+        self.factor = cho_factor(precise @ precise.T + np.diag(penalty), check_finite=False)
 
     def predict(self, targets: Floats) -> tuple[Floats, Floats]:
         """From targets (train rows, R, 1 + P): Q at the action taken and V, each (n, R, 1 + P)."""
-        weights = cho_solve(self.factor, self.fitted @ targets.reshape(len(targets), -1), check_finite=False)
+        weights = cho_solve(
+            self.factor, self.fitted @ targets.reshape(len(targets), -1).astype(np.float32), check_finite=False
+        )
         weights, shape = weights.astype(np.float32), (-1, *targets.shape[1:])
         v = sum(
             (part.T @ weights[columns]).reshape(shape) * self.stage.expected_table[r][:, None]
@@ -66,7 +70,7 @@ class _Regression:
         moments = np.empty((len(self.design), emphasis.shape[1]))
         for (r, columns), part in zip(self.columns, self.history_parts, strict=True):
             moments[columns] = part @ (emphasis * self.stage.expected_table[r])
-        return self.fitted.T @ cho_solve(self.factor, moments, check_finite=False)
+        return self.fitted.T @ cho_solve(self.factor, moments, check_finite=False).astype(np.float32)
 
 
 def _action_table(coordinates: Floats) -> Floats:
@@ -78,10 +82,12 @@ def _action_table(coordinates: Floats) -> Floats:
     return with_constant(table[:, table.any(axis=0)])
 
 
-def fit_q_values(data: Trajectories, probabilities: Sequence[Floats], rewards: Floats, folds: Ints) -> QValues:
+def fit_q_values(
+    data: Trajectories, probabilities: Sequence[Floats], rewards: Floats, folds: Ints, *, rounds: int = 6
+) -> QValues:
     """Cross-fit by `folds` (n,) on scaled data. `probabilities`: per stage (P, n, A). `rewards`: (R, n, K).
 
-    With a single fold the models are fitted to all rows.
+    With a single fold the models are fitted to all rows. Fewer `rounds` of search give rougher models sooner.
     """
     n, history_tables = len(data), [action_features(coordinates) for coordinates in data.action_coordinates]
     stages = []
@@ -103,7 +109,7 @@ def fit_q_values(data: Trajectories, probabilities: Sequence[Floats], rewards: F
         later, fits = np.zeros(shape, dtype=np.float32), []
         for k in reversed(range(len(stages))):
             targets = (standardised[k] + later)[train]
-            regression = _Regression(stages[k], train, targets[:, :, 0])
+            regression = _Regression(stages[k], train, targets[:, :, 0], rounds)
             fitted, later = regression.predict(targets)
             q_taken[k, scored], v[k, scored] = fitted[scored], later[scored]
             fits.append((regression, targets - fitted[train]))
