@@ -22,7 +22,7 @@ from pipeline.mimic.columns import MISSING, TYPES, BadRowError, typed
 from pipeline.mimic.formats import header_line, is_parquet, open_bytes, reading
 from pipeline.mimic.sources import Source
 
-BLOCK_BYTES = 4 << 20
+BLOCK_BYTES = 1 << 20  # larger blocks fall out of the processor's cache, and parse more slowly
 _LONGEST_ROW = 1 << 20  # far beyond any real one
 _PARQUET_BLOCK_ROWS = 1 << 17
 
