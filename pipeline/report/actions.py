@@ -1,0 +1,125 @@
+"""The paper's Figure 4: how often each policy takes each action."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+
+from pipeline.report.charts import GREY, INK, Chart, Margins, Panel, can_draw, label_rows
+from pipeline.report.run import Run
+from pipeline.report.weights import drawn_stages
+from pipeline.sepsis import ACTION_COORDINATES, DOSE_UNITS, N_ACTIONS, N_LEVELS
+from polar_core.data import Floats
+
+SMALLEST_LABELLED = 0.05
+MAX_ACTIONS = 8
+_MAPS_PER_ROW = 3
+_PITCH = N_LEVELS + 0.45
+_ROW_PITCH = N_LEVELS + 1.1
+_CELL = 0.178
+_LONGEST_LABEL = 16
+
+
+def is_dose_grid(run: Run) -> bool:
+    """Whether every stage has the 25 pairs of a fluid and a vasopressor level."""
+    if not {"action_iv", "action_vp"} <= set(run.actions):
+        return False
+    pairs = run.actions.loc[run.actions["method"] == "clinician", ["stage", "action_iv", "action_vp"]]
+    return all(
+        len(stage) == N_ACTIONS and np.array_equal(np.unique(stage.to_numpy()[:, 1:], axis=0), ACTION_COORDINATES)
+        for _, stage in pairs.groupby("stage")
+    )
+
+
+def actions_chart(run: Run) -> Chart:
+    stages, description = drawn_stages(run), "Share of patients given each action"
+    if not is_dose_grid(run):
+        return Chart("actions", description, [_stage_panel(stage, shares_at(run, stage)) for stage in stages])
+    rows = -(-len(stages) // _MAPS_PER_ROW)
+    margins = Margins(left=0.8, right=0.06, top=0.24, bottom=0.74)
+    drawn = run.actions[run.actions["stage"].isin(stages)].sort_values(["stage", "action_iv", "action_vp"])
+    panels = []
+    for name in _names(run):
+        maps = drawn.loc[drawn["name"] == name, "share"].to_numpy().reshape(-1, N_LEVELS, N_LEVELS)
+        panels.append(Panel(name, partial(_draw_maps, run, stages, maps), _CELL * _ROW_PITCH * rows, margins))
+    return Chart("actions", description, panels, columns=3 if len(panels) > 4 else 2)
+
+
+def shares_at(run: Run, stage: int) -> pd.DataFrame:
+    """A row for each action, in the table's order, and a column for each policy."""
+    shares = run.actions[run.actions["stage"] == stage]
+    return shares.pivot(index="action", columns="name", values="share").loc[shares["action"].unique(), _names(run)]
+
+
+def level_labels(edges: Sequence[float] | None) -> list[str]:
+    if edges is None:
+        return ["none", "1", "2", "3", "4"]
+    low, middle, high = (f"{edge:.0f}" if edge >= 100 else f"{edge:.3g}" for edge in edges)
+    return ["none", f"< {low}", f"{low}\N{EN DASH}{middle}", f"{middle}\N{EN DASH}{high}", f"≥ {high}"]
+
+
+def _names(run: Run) -> list[str]:
+    return [row["name"] for row in (run.clinicians, *run.policies)]
+
+
+def _cells(axes: Axes, shares: Floats, left: float, top: float) -> None:
+    """On a square-root scale of colour that all maps share, so that rare actions show and maps compare."""
+    x, y = left + np.arange(shares.shape[1] + 1), top + np.arange(shares.shape[0] + 1)
+    axes.pcolormesh(x, y, shares, cmap="Blues", norm=PowerNorm(0.5, 0, 1), edgecolors="white", linewidth=0.5)
+    for row, column in np.argwhere(shares >= SMALLEST_LABELLED):
+        share = shares[row, column]
+        colour = "white" if share > 0.42 else INK
+        axes.text(x[column] + 0.5, y[row] + 0.54, f"{100 * share:.0f}", ha="center", va="center", size=6.5, c=colour)
+
+
+def _draw_maps(run: Run, stages: Sequence[int], maps: Floats, axes: Axes) -> None:
+    fluids, pressors = (level_labels(run.dose_edges[dose] if run.dose_edges else None) for dose in ("iv", "vp"))
+    units = DOSE_UNITS if run.dose_edges else dict.fromkeys(DOSE_UNITS, "level")
+    width, height = _PITCH * (_MAPS_PER_ROW - 1) + N_LEVELS, _ROW_PITCH * -(-len(stages) // _MAPS_PER_ROW)
+    for index, (stage, shares) in enumerate(zip(stages, maps, strict=True)):
+        row, column = divmod(index, _MAPS_PER_ROW)
+        left, top = _PITCH * column, _ROW_PITCH * (row + 1) - N_LEVELS
+        _cells(axes, shares[::-1], left, top)
+        axes.text(left + N_LEVELS / 2, top - 0.25, f"stage {stage}", ha="center", size=7, color=GREY)
+        for level in range(N_LEVELS):
+            if column == 0:
+                axes.text(-0.2, top + N_LEVELS - level - 0.35, fluids[level], ha="right", size=6.5)
+            if index < _MAPS_PER_ROW:
+                slant = {"rotation": 90, "rotation_mode": "anchor"} if run.dose_edges else {"va": "top"}
+                place = (left + level + (0.65 if run.dose_edges else 0.5), height + 0.2)
+                axes.text(*place, pressors[level], ha="right" if run.dose_edges else "center", size=6.5, **slant)
+    used = _PITCH * (min(len(stages), _MAPS_PER_ROW) - 1) + N_LEVELS
+    axes.text(used / 2, height + (3.5 if run.dose_edges else 1.6), f"Vasopressor, {units['vp']}", ha="center", size=7)
+    axes.text(-3.8, (height + 1.1) / 2, f"Fluid, {units['iv']}", ha="center", va="center", rotation=90, size=7)
+    axes.set(xlim=(0, width), ylim=(height, 0))
+    axes.set_axis_off()
+
+
+def _stage_panel(stage: int, shares: pd.DataFrame) -> Panel:
+    labels = [_short(str(action), number) for number, action in enumerate(shares.index, start=1)]
+    values = shares.to_numpy().T
+    if len(labels) > MAX_ACTIONS:
+        kept = np.sort(np.argsort(-values.sum(axis=0), kind="stable")[: MAX_ACTIONS - 1])
+        values = np.column_stack([values[:, kept], np.delete(values, kept, axis=1).sum(axis=1)])
+        labels = [*(labels[index] for index in kept), f"({len(labels) - len(kept)} others)"]
+
+    def draw(axes: Axes) -> None:
+        _cells(axes, values, -0.5, -0.5)
+        label_rows(axes, list(shares.columns))
+        axes.set_xticks(range(len(labels)), labels, rotation=40, rotation_mode="anchor", ha="right", size=7.5)
+        axes.spines["bottom"].set_visible(False)
+
+    bottom = 0.25 + 0.065 * max(map(len, labels))
+    return Panel(
+        f"Stage {stage}: patients given each action, %", draw, 0.18 * len(values), Margins(1.05, bottom=bottom)
+    )
+
+
+def _short(label: str, number: int) -> str:
+    """The page's table gives each action's number beside its whole name."""
+    if not can_draw(label):
+        return f"no. {number}"
+    return label if len(label) <= _LONGEST_LABEL else f"{label[: _LONGEST_LABEL - 7]}… no. {number}"

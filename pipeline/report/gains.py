@@ -1,0 +1,96 @@
+"""Forest plots of each policy's difference from the clinicians."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from pipeline.report.charts import BLUE, GREY, INK, ORANGE, RED, Chart, Margins, Panel, label_rows, legend_above
+from pipeline.report.run import NO_PRESSOR, Run
+from polar_core.data import Floats
+from polar_core.ope.verdict import PRIMARY_ESTIMATOR
+
+SHOWN_ESTIMATORS = (PRIMARY_ESTIMATOR, "wdr", "wis")
+DIFFERENCE = ("difference", "difference_low", "difference_high")
+
+_STYLES = dict(zip(SHOWN_ESTIMATORS, ((BLUE, "o", 1.7), (ORANGE, "s", 0.9), (GREY, "D", 0.9)), strict=True))
+_TRUTH = {"color": INK, "marker": "x", "markersize": 4.5, "markeredgewidth": 1.1, "linestyle": ""}
+
+
+def gains_chart(run: Run) -> Chart:
+    """The primary estimator alone, for the top of the page."""
+    panel = _panel(run, f"Gain over the clinicians, with {run.level} interval", [PRIMARY_ESTIMATOR], [""], "")
+    return Chart("gains", "Forest plot", [panel])
+
+
+def estimators_chart(run: Run) -> Chart:
+    titles = {"": "The study's reward"}
+    if run.has_second_reward:
+        titles[NO_PRESSOR] = "SOFA without its vasopressor term"
+    panels = [_panel(run, title, SHOWN_ESTIMATORS, list(titles), suffix) for suffix, title in titles.items()]
+    return Chart("gains-by-estimator", "Gain over the clinicians by three estimators", panels)
+
+
+def axis_limits(points: Floats, others: Floats) -> tuple[float, float]:
+    """Room for 0 and all `points`, and for as many of `others` as lie within half their span again."""
+    points, others = np.append(points[np.isfinite(points)], 0.0), others[np.isfinite(others)]
+    reach = max(np.ptp(points) / 2, 2 * float(np.quantile(np.abs(others), 0.25)) if len(others) else 0) or 1.0
+    shown = np.append(points, others.clip(points.min() - reach, points.max() + reach))
+    margin = 0.06 * np.ptp(shown) or 1.0
+    return float(shown.min() - margin), float(shown.max() + margin)
+
+
+def _numbers(run: Run, estimator: str, columns: Sequence[str], suffix: str) -> Floats:
+    return np.array([[row[name + suffix] for row in run.estimates(estimator)] for name in columns], dtype=np.float64)
+
+
+def _panel(run: Run, title: str, estimators: Sequence[str], suffixes: Sequence[str], suffix: str) -> Panel:
+    points = [_numbers(run, PRIMARY_ESTIMATOR, ("difference", "true_difference"), each) for each in suffixes]
+    others = [_numbers(run, estimator, DIFFERENCE, each) for estimator in estimators for each in suffixes]
+    limits = axis_limits(np.ravel(points), np.ravel(others))
+    height = max(0.6, len(run.policies) * (0.1 + 0.09 * len(estimators)))
+    return Panel(title, partial(_draw, run, estimators, suffix, limits), height, Margins(left=1.05, top=0.48))
+
+
+def _draw(run: Run, estimators: Sequence[str], suffix: str, limits: tuple[float, float], axes: Axes) -> None:
+    rows = np.arange(len(run.policies), dtype=np.float64)
+    offsets = 0.27 * (np.arange(len(estimators)) - (len(estimators) - 1) / 2)
+    axes.barh(rows[::2], 1, 1, transform=axes.get_yaxis_transform(), color="#f3f5f7", zorder=0)
+    axes.axvline(0, color=INK, linewidth=0.8, zorder=1)
+    handles = []
+    for estimator, offset in zip(estimators, offsets, strict=True):
+        _intervals(axes, estimator, rows + offset, _numbers(run, estimator, DIFFERENCE, suffix), limits)
+        colour, marker, width = _STYLES[estimator]
+        handles.append(Line2D([], [], color=colour, marker=marker, ms=3.5, lw=width, label=estimator))
+    if run.has("true_difference"):
+        truth = _numbers(run, PRIMARY_ESTIMATOR, ["true_difference"], suffix)[0]
+        handles += axes.plot(truth, rows + offsets[0], label="true gain", zorder=5, **_TRUTH)
+    label_rows(axes, [row["name"] for row in run.policies])
+    axes.set(xlim=limits, xlabel=f"Gain, {run.unit} (right is better)")
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.grid(axis="x")
+    legend_above(axes, handles, len(handles))
+
+
+def _intervals(axes: Axes, estimator: str, y: Floats, numbers: Floats, limits: tuple[float, float]) -> None:
+    """An arrowhead marks what runs off the axis, a hollow mark has no interval, and a missing estimate says so."""
+    colour, marker, width = _STYLES[estimator]
+    value, low, high = numbers
+    inset = 0.015 * (limits[1] - limits[0])
+    left, right = limits[0] + inset, limits[1] - inset
+    bounded, inside = np.isfinite(low) & np.isfinite(high), (value >= left) & (value <= right)
+    axes.hlines(y[bounded], low[bounded].clip(left, right), high[bounded].clip(left, right), colour, lw=width)
+    size = 4.2 if estimator == PRIMARY_ESTIMATOR else 2.8
+    for chosen, x, shape, fill in (
+        (inside & bounded, value, marker, colour),
+        (inside & ~bounded, value, marker, "white"),
+        (np.fmin(value, low) < left, np.full_like(y, left), "<", colour),
+        (np.fmax(value, high) > right, np.full_like(y, right), ">", colour),
+    ):
+        if chosen.any():
+            axes.plot(x[chosen], y[chosen], ls="", marker=shape, ms=size, color=colour, mfc=fill, mew=0.8, zorder=4)
+    for row in y[np.isnan(value)]:
+        axes.text(left, row, f"{estimator}: no estimate", size=6, color=RED, va="center")

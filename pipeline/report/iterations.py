@@ -1,0 +1,101 @@
+"""The paper's Figure 3: weighted importance sampling by iteration, and how many patients it rests on."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy.optimize import isotonic_regression
+
+from pipeline.report.charts import INK, Chart, Margins, Panel
+from pipeline.report.run import Row, Run
+from pipeline.report.weights import ess_axis
+from pipeline.simulation.figures import BASELINE_STYLES, POLAR_MARKERS
+from polar_core.data import Floats
+
+_HEIGHT = 2.9
+_LINE_HEIGHT = 0.125
+
+
+def iterations_chart(run: Run) -> Chart:
+    wis = run.values[(run.values["estimator"] == "wis") & (run.values["method"] == "polar")]
+    curves = wis.groupby(["name", "iteration"])[["value", "ess"]].mean()
+    height = max(_HEIGHT, 1.1 * _LINE_HEIGHT * (len(run.policies) + 1))
+    panels = [Panel("Value by wis", partial(_draw_values, run, curves, height), height, Margins(0.62, 1.08))]
+    if len(curves):
+        panels.append(Panel("Patients behind that value", partial(_draw_ess, run, curves), height))
+    return Chart("value-by-iteration", "Weighted importance sampling by iteration", panels)
+
+
+def spread(positions: Floats, gap: float) -> Floats:
+    """The nearest places, in the same order, that are at least `gap` apart."""
+    order, steps = np.argsort(positions, kind="stable"), gap * np.arange(len(positions))
+    places = np.empty(len(positions))
+    places[order] = isotonic_regression(positions[order] - steps).x + steps
+    return places
+
+
+def _style(run: Run, row: Row) -> dict[str, Any]:
+    if row["method"] == "polar":
+        grid = run.settings["polar"]["c"]
+        rank = grid.index(row["c"])
+        colour = colormaps["viridis"](0.85 * (1 - rank / max(len(grid) - 1, 1)))
+        return {"color": colour, "marker": POLAR_MARKERS[rank % len(POLAR_MARKERS)], "ms": 3, "lw": 1.3, "zorder": 3}
+    own = {"clinician": (INK, "", "-"), "polar_cv": (INK, "*", ":")}
+    colour, marker, line = (BASELINE_STYLES | own)[row["method"]]
+    return {"color": colour, "marker": marker, "ms": 3, "ls": line, "lw": 0.8}
+
+
+def _iteration_axis(run: Run, axes: Axes) -> int:
+    last = int(run.settings["polar"]["iterations"])
+    axes.set(xlim=(0, last), xlabel="Iteration of POLAR")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    return last
+
+
+def _draw_values(run: Run, curves: pd.DataFrame, height: float, axes: Axes) -> None:
+    last = _iteration_axis(run, axes)
+    rows = [*run.estimates("wis"), run.clinicians]
+    for row in rows:
+        style = _style(run, row) | {"clip_on": False}
+        if row["method"] == "polar":
+            curve = curves.loc[row["name"], "value"]
+            axes.plot(np.array(curve.index), np.array(curve), markevery=max(1, last // 5), **style)
+        else:
+            axes.plot([0, last], [row["value"]] * 2, markevery=[1], **style)
+        if pd.notna(row["published_value"]):
+            mark = {"marker": style["marker"] or "o", "ms": 6, "mfc": "none", "mew": 0.9, "ls": "", "zorder": 4}
+            axes.plot([0.94 * last], [row["published_value"]], **style | mark)
+    axes.set_ylabel(f"Value, {run.unit} (higher is better)")
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+
+    # Each line is named at its end, as a legend of fifteen entries could not be read.
+    bottom, top = axes.get_ylim()
+    ends = np.nan_to_num((np.array([row["value"] for row in rows]) - bottom) / (top - bottom), nan=0.0)
+    gap = _LINE_HEIGHT / height
+    places = spread(ends, gap)
+    rank = places.argsort().argsort()
+    places = places.clip(gap * rank, 1 - gap * (len(rows) - 1 - rank))
+    for row, end, place in zip(rows, ends, places, strict=True):
+        name = row["name"].replace("DTR Q-learning", "DTR-Q")
+        if pd.isna(row["value"]):
+            name = f"{name.removeprefix('POLAR, ')}: none"
+        else:
+            colour = _style(run, row)["color"]
+            axes.plot([1.02, 1.08], [end, place], transform=axes.transAxes, color=colour, lw=0.6, clip_on=False)
+        weight = "bold" if row["method"] == "clinician" else "normal"
+        axes.text(1.095, place, name, transform=axes.transAxes, va="center", size=7, weight=weight)
+
+
+def _draw_ess(run: Run, curves: pd.DataFrame, axes: Axes) -> None:
+    last = _iteration_axis(run, axes)
+    for row in run.policies:
+        if row["method"] == "polar":
+            curve = curves.loc[row["name"], "ess"]
+            style = _style(run, row) | {"markevery": max(1, last // 5), "label": row["name"].removeprefix("POLAR, ")}
+            axes.plot(np.array(curve.index), np.array(curve).clip(1), clip_on=False, **style)
+    ess_axis(axes, "y", run.clinicians["ess"])
+    axes.legend(loc="upper right", ncols=3, columnspacing=0.8, handlelength=1.3, handletextpad=0.4, borderaxespad=0)
