@@ -1,0 +1,60 @@
+"""How often whole runs say "better", and how often their intervals cover, with and without a real effect.
+
+python -m benchmarks.verdicts
+"""
+
+import argparse
+from functools import partial
+
+import pandas as pd
+
+from benchmarks.hospital import PAPER_STAYS, hospital_table, in_parallel
+from pipeline.settings import load_settings
+from pipeline.study import prepare_study, run_split
+from pipeline.study.learning import policy_labels
+from pipeline.study.summary import summarise
+from pipeline.synthetic import Hospital
+
+# Without an effect the reward must leave out SOFA's vasopressor term, or withholding the drug is a true gain.
+WORLDS = {"no effect": (0.0, "next_sofa_no_pressor"), "real effect": (1.0, "next_sofa")}
+
+
+def run(job: tuple[str, int], *, stays: int, splits: int, methods: list[str], c: list[float]) -> pd.DataFrame:
+    world, seed = job
+    effect, reward = WORLDS[world]
+    settings = load_settings(
+        overrides={"seed": seed, "methods": methods, "polar": {"c": c}, "cohort": {"reward": reward}}
+    )
+    hospital = Hospital(effect)
+    study = prepare_study(hospital_table(hospital, stays, 500 + seed, settings), settings, hospital=hospital)
+    assert study.truth
+    results = [run_split(study, split) for split in range(splits)]
+    labels = policy_labels(settings, study.schema)
+    summary = summarise(labels, results, settings, clinician_truth=study.truth.clinician_values)
+    return summary[summary["is_primary"] & (summary["method"] != "clinician")].assign(world=world, run=seed)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=40, help="in each world")
+    parser.add_argument("--splits", type=int, default=3)
+    parser.add_argument("--stays", type=int, default=PAPER_STAYS)
+    parser.add_argument("--methods", nargs="+", default=["polar", "no_treatment"])
+    parser.add_argument("--c", nargs="+", type=float, default=[10])
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    work = partial(run, stays=options.stays, splits=options.splits, methods=options.methods, c=options.c)
+    runs = pd.concat(in_parallel(work, [(w, seed) for w in WORLDS for seed in range(options.runs)], options.workers))
+    counted = runs.assign(
+        better=runs["verdict"] == "better",
+        worse=runs["verdict"] == "worse",
+        value_covered=runs["true_value"].between(runs["ci_low"], runs["ci_high"]),
+        gain_covered=runs["true_difference"].between(runs["difference_low"], runs["difference_high"]),
+    ).groupby(["world", "method", "c"], dropna=False)
+    means = counted[["true_difference", "difference", "capped_ess"]].mean().round(2)
+    print(f"Of {options.runs} runs:")
+    print(means.join(counted[["better", "worse", "value_covered", "gain_covered"]].sum()).to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,131 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from polar_core.dynamics import fit_dynamics
+from polar_core.dynamics.gp import fit_gp
+from polar_core.dynamics.gp_training import _JITTER, _SparseGP, gpytorch
+from polar_core.settings import GPSettings, PolarSettings
+from tests.polar_core.worlds import COIN, helps_the_sick, simulate
+
+DOSES = np.array([[0.0], [1.0], [2.0]])
+
+
+def sample(n, seed=0, width=2, reach=1.0):
+    rng = np.random.default_rng(seed)
+    x, actions = reach * rng.random((n, width)), rng.integers(3, size=n)
+    return x, actions, truth(x, actions) + 0.1 * rng.standard_normal(n)
+
+
+def truth(x, actions):
+    return np.sin(5 * x[:, 0]) * (actions - 1) + x[:, 1]
+
+
+def fitted(x, actions, y, **settings):
+    options = {"importance": np.ones(1), "stage": 0, "delta": 0.05, "rng": np.random.default_rng(0)}
+    return fit_gp(x, actions, y[:, None], coordinates=DOSES, settings=GPSettings(**settings), **options)
+
+
+class ExactGP(gpytorch.models.ExactGP):
+    def __init__(self, x, y, kernel):
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        self.kernel = kernel
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(torch.zeros(len(x), dtype=x.dtype), self.kernel(x))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "inducing_points", "tolerance"), [("rbf", 150, 1e-4), ("matern52", 150, 1e-4), ("rbf", 60, 0.02)]
+)
+def test_agrees_with_gpytorchs_exact_gp(kernel, inducing_points, tolerance):
+    x, actions, y = sample(150)
+    fixed = {"mean": "zero", "steps": 0, "variance": (0.8,), "length_scale": (0.9,), "noise": (0.04,)}
+    sparse, _ = fitted(x, actions, y, kernel=kernel, inducing_points=inducing_points, **fixed)
+    base = gpytorch.kernels.RBFKernel() if kernel == "rbf" else gpytorch.kernels.MaternKernel(2.5)
+    exact = ExactGP(torch.tensor(np.c_[x, actions]), torch.tensor(y), gpytorch.kernels.ScaleKernel(base)).double()
+    exact.initialize(**{"kernel.outputscale": 0.8, "kernel.base_kernel.lengthscale": 0.9, "likelihood.noise": 0.04})
+    new, new_actions, _ = sample(40, seed=1)
+    with torch.no_grad():
+        posterior = exact.eval()(torch.tensor(np.c_[new, new_actions]))
+
+    mean, gamma = sparse.predict(new, new_actions[:, None])
+    np.testing.assert_allclose(mean[:, 0, 0], posterior.mean, atol=tolerance)
+    np.testing.assert_allclose(0.2 * gamma[:, 0], posterior.stddev.detach(), atol=tolerance)
+    covariance = exact.kernel(exact.train_inputs[0]).to_dense().detach().numpy()
+    information = np.linalg.slogdet(np.eye(150) + covariance / 0.04)[1]
+    beta = np.sqrt(2 + 150 * np.log(150 / 0.05) ** 3 * information)
+    assert sparse.confidence_width == pytest.approx(beta, rel=0.02)
+
+
+def test_with_a_linear_mean_it_equals_the_textbook_posterior():
+    x, actions, y = sample(24)
+    fixed = {"steps": 0, "variance": (2.0,), "length_scale": (0.7,), "noise": (1.0,)}
+    model, _ = fitted(x, actions, y, **fixed)
+    new, new_actions, _ = sample(10, seed=1)
+
+    def covariance(a, a_actions, b, b_actions):
+        distances = np.square(np.c_[a, a_actions][:, None] - np.c_[b, b_actions]).sum(axis=2)
+        line = (a - x.mean(axis=0)) / x.var(axis=0) @ (b - x.mean(axis=0)).T
+        return 2 * np.exp(-distances / (2 * 0.7**2)) + line + 4 * (1 + (a_actions[:, None] == b_actions))
+
+    cross = covariance(new, new_actions, x, actions)
+    gain = cross @ np.linalg.inv(covariance(x, actions, x, actions) + np.eye(24))
+    variance = np.diag(covariance(new, new_actions, new, new_actions) - gain @ cross.T)
+    mean, gamma = model.predict(new, new_actions[:, None])
+    np.testing.assert_allclose(mean[:, 0, 0], y.mean() + gain @ (y - y.mean()), atol=1e-4)
+    np.testing.assert_allclose(gamma[:, 0], np.sqrt(variance), atol=1e-4)
+
+
+def test_the_training_loss_is_gpytorchs_collapsed_bound():
+    x, _, y = (torch.tensor(array, dtype=torch.float32) for array in sample(80, reach=4))
+    ours = _SparseGP(x[:6].clone(), GPSettings(), 2.0, exact=False)
+    scaled = gpytorch.kernels.ScaleKernel(ours.kernel)
+    scaled.outputscale = 1.4
+    theirs = ExactGP(x, y, gpytorch.kernels.InducingPointKernel(scaled, x[:6].clone(), ours.likelihood))
+    bound = gpytorch.mlls.ExactMarginalLogLikelihood(ours.likelihood, theirs)(theirs(x), y)
+    expected = -2 * bound.item() - np.log(2 * np.pi)
+    assert ours.loss(x, y[:, None]).item() == pytest.approx(expected, abs=20 * _JITTER)
+
+
+def test_learns_which_of_many_inputs_changes_the_effect():
+    x, actions, y = sample(1500, width=15)
+    model, kernel = fitted(x, actions, y, inducing_points=48)
+    new, new_actions, _ = sample(500, seed=1, width=15)
+    assert np.std(model.mean(new, new_actions[:, None])[:, 0, 0] - truth(new, new_actions)) < 0.06
+    assert kernel.length_scales[0] < 0.3 * kernel.length_scales[2:15].min()
+
+
+@pytest.mark.parametrize("mean", ["linear", "constant"])
+def test_gamma_grows_away_from_the_data(mean):
+    model, _ = fitted(*sample(400, reach=0.4), inducing_points=24, steps=30, mean=mean)
+    path = np.column_stack([[0.2, 0.5, 0.7, 1.0], np.full(4, 0.2)])
+    gamma = model.uncertainty(path, np.ones((4, 1), dtype=int))[:, 0]
+    assert (np.diff(gamma) > 0).all()
+    assert gamma[-1] > 5 * gamma[0]
+
+
+def test_gamma_is_larger_for_an_action_never_taken():
+    x, actions, y = sample(400)
+    model, _ = fitted(x[actions < 2], actions[actions < 2], y[actions < 2], inducing_points=24, steps=30)
+    gamma = model.uncertainty(x, np.tile(np.arange(3), (400, 1))).mean(axis=0)
+    assert gamma[2] > 4 * gamma[:2].max()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("kind", ["gp", "linear"])
+def test_dynamics_recover_the_mean_and_the_noise(kind, shared):
+    data = replace(simulate(COIN, helps_the_sick, 1500, 0), same_features=shared)
+    dynamics = fit_dynamics(data, PolarSettings(dynamics=kind, gp=GPSettings(inducing_points=24, steps=30)), seed=0)
+    assert len(dynamics.regressions) == (1 if shared and kind == "gp" else 2)
+    histories = data.histories(0)
+    prediction = dynamics.mean(histories, dynamics.all_actions(histories))
+    for action in (0, 1):
+        expected = 0.5 * histories.states[0][:, 0] + 0.15 + 0.2 * (1 - action)
+        assert np.abs(prediction.states[:, action, 0] - expected).mean() < 0.012
+        assert np.abs(prediction.rewards[:, action] - helps_the_sick(histories, action)).mean() < 0.06
+    draws = dynamics.sample(0, prediction.states, np.random.default_rng(0)) - prediction.states
+    assert draws[:, 0, 0].std() == pytest.approx(0.3 / np.sqrt(12), rel=0.1)
+    assert dynamics.noise_scale == pytest.approx(0.3, rel=0.1)
