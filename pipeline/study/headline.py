@@ -58,7 +58,7 @@ def _conclusions(policies: pd.DataFrame, summary: pd.DataFrame) -> list[str]:
     n_patients = int(summary["test_patients"].iloc[0])
     if n_patients < MIN_PATIENTS:
         lines.append(
-            f"Nothing can be concluded from so few patients: each evaluation rests on about {n_patients}. "
+            f"Nothing can be concluded from so few patients: an evaluation has only {n_patients}. "
             "The numbers show only that the pipeline runs."
         )
     elif len(policies):

@@ -18,7 +18,9 @@ class Evaluation:
     """For R rewards, P policies and E estimates: the `ESTIMATORS`, then the check on `fqe`.
 
     The check is `wdr` with weights capped at sqrt(n), after Ionides (2008). It moves away from `fqe` as far as the Q
-    models are wrong for patients who were treated as the policy would. Influences are summed within each of G clusters."""
+    models are wrong for patients who were treated as the policy would.
+    Influences are summed within each of G clusters.
+    """
 
     values: Floats
     """Shape (R, P, E); NaN where undefined."""

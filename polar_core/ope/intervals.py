@@ -28,9 +28,12 @@ def interval(value: Floats, influence: Floats, confidence: float = 0.95) -> tupl
 def estimator_intervals(values: Floats, influence: Floats, confidence: float = 0.95) -> tuple[Floats, Floats]:
     """Intervals of the `ESTIMATORS`, from an `Evaluation`'s values (..., E) and influences (..., E, G).
 
-    Sampling error alone would leave out that a Q model can be wrong, so `fqe` reaches as far as its check does.
+    Sampling error alone would leave out that a Q model can be wrong, so `fqe` allows, on both sides, for an error as
+    large as the farther end of its check's interval.
     """
     low, high = interval(values, influence, confidence)
     fqe = ESTIMATORS.index("fqe")
-    low[..., fqe], high[..., fqe] = np.minimum(low[..., fqe], low[..., -1]), np.maximum(high[..., fqe], high[..., -1])
+    centre = values[..., fqe]
+    reach = np.max([high[..., fqe] - centre, high[..., -1] - centre, centre - low[..., -1]], axis=0)
+    low[..., fqe], high[..., fqe] = centre - reach, centre + reach
     return low[..., :-1], high[..., :-1]

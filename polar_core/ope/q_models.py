@@ -16,6 +16,8 @@ from polar_core.features import action_features, history_matrix
 from polar_core.term_search import select_terms
 from polar_core.terms import with_constant
 
+_ROWS_PER_TERM = 12
+
 
 class QValues(NamedTuple):
     """For R rewards and P policies. Each trajectory's values come from a model that was not fitted to it."""
@@ -41,9 +43,14 @@ class _Regression:
     def __init__(self, stage: _Stage, train: Ints, reference_targets: Floats, rounds: int) -> None:
         taken = stage.table[stage.actions]
         terms = select_terms(stage.x[train], taken[train], reference_targets.mean(axis=1, keepdims=True), rounds=rounds)
-        self.stage, history_part = stage, terms.history_part(stage.x).T
-        self.design = history_part * np.ascontiguousarray(taken.T)[terms.action]
-        self.columns = [(r, np.flatnonzero(terms.action == r)) for r in np.unique(terms.action)]
+        self.stage, history_part, action = stage, terms.history_part(stage.x).T, terms.action
+        scores = _treatment_scores(history_part[action == 0], taken, train)
+        if len(train) > _ROWS_PER_TERM * (len(action) + len(scores) * taken.shape[1]):
+            by_action = np.tile(scores, (taken.shape[1] - 1, 1))
+            history_part = np.concatenate([history_part, np.square(scores), by_action])
+            action = np.concatenate([action, np.repeat(np.arange(taken.shape[1]), len(scores))])
+        self.design = history_part * np.ascontiguousarray(taken.T)[action]
+        self.columns = [(r, np.flatnonzero(action == r)) for r in np.unique(action)]
         self.history_parts = [history_part[columns] for _, columns in self.columns]
         self.fitted = self.design.take(train, axis=1)
         n_terms, n = self.fitted.shape
@@ -71,6 +78,21 @@ class _Regression:
         for (r, columns), part in zip(self.columns, self.history_parts, strict=True):
             moments[columns] = part @ (emphasis * self.stage.expected_table[r])
         return self.fitted.T @ cho_solve(self.factor, moments, check_finite=False).astype(np.float32)
+
+
+def _treatment_scores(history_terms: Floats, taken: Floats, train: Ints) -> Floats:
+    """The main directions along which the history predicts the action, (at most 2, n).
+
+    An effect is always allowed to vary along these. Were it not, its size among the patients who usually get an action
+    would be taken for its size among those who seldom do.
+    """
+    known = history_terms.take(train, axis=1)
+    gram = (known @ known.T).astype(np.float64)
+    ridge = np.diag(10 * known.var(axis=1) + 1e-5 * np.diag(gram) + 1e-6)
+    predicted = np.linalg.solve(gram + ridge, known @ taken[train]).T.astype(np.float32) @ history_terms
+    predicted = predicted[1:].clip(0, 1)
+    predicted -= predicted[:, train].mean(axis=1, keepdims=True)
+    return np.linalg.eigh(predicted[:, train] @ predicted[:, train].T)[1][:, -2:].T @ predicted
 
 
 def _action_table(coordinates: Floats) -> Floats:
