@@ -17,7 +17,7 @@ from pipeline.runs.keys import code_version
 
 CONNECT_SECONDS = 5
 CLIENT_OPTIONS = {"timeout": CONNECT_SECONDS, "set_as_default": False}
-SAME_RELEASE = "Install the same polar-sepsis and libraries on every worker, for example from constraints.txt."
+SAME_RELEASE = "Install the same polar-sepsis and libraries on every machine, for example from constraints.txt."
 
 # Thread limits and random states belong to a whole process, so a worker with several threads takes turns.
 _ONE_AT_A_TIME = threading.Lock()
@@ -42,9 +42,10 @@ def check_cluster(address: str) -> None:
 def workers_reach_prefect(client: Any, api_url: str) -> bool:
     """Check the workers' code, and say whether they can all report to the Prefect server."""
     try:
+        client.run_on_scheduler(_stop_analytics)  # it imports Prefect too, when it reads a task
         answers = client.run(_inspect, api_url)
     except Exception:
-        raise InputError(f"The Dask workers cannot import polar-sepsis. {SAME_RELEASE}") from None
+        raise InputError(f"The Dask scheduler or a worker cannot import polar-sepsis. {SAME_RELEASE}") from None
     for version, _ in answers.values():
         _check_version(version, code_version())
     return all(reaches for _, reaches in answers.values())
@@ -89,8 +90,12 @@ def result_of(get: Callable[[], Any]) -> Any:
         raise RunError(f"The connection to the Dask scheduler was lost. {RESUME}") from None
 
 
-def _inspect(api_url: str) -> tuple[str, bool]:
+def _stop_analytics() -> None:
     os.environ.update(NO_ANALYTICS)
+
+
+def _inspect(api_url: str) -> tuple[str, bool]:
+    _stop_analytics()
     try:
         reaches = httpx.get(f"{api_url.rstrip('/')}/health", timeout=CONNECT_SECONDS).is_success
     except httpx.HTTPError:

@@ -89,7 +89,7 @@ def scheduled_study(source: Path, out: Path, settings: Settings = DEFAULTS, dask
 def _inputs(folder: RunFolder, path: Path | None, settings: Settings, stays: int, timings: Timings) -> Inputs:
     source = step("Check the input", sources.check_source, path)
     if source.kind == "table" and source.path:
-        return study.table_inputs(source.path)
+        return step("Fingerprint the table", study.table_inputs, source.path)
     tables = source.path
     if tables is None:
         with timings.of("hospital"), progress_bar() as update:

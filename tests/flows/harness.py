@@ -1,6 +1,7 @@
 """Running the `polar` command as a user does, in a process of its own."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -79,10 +80,10 @@ class Background:
 
         return wait_for(while_alive, every=every)
 
-    def stop(self, signal: int) -> int:
+    def stop(self, number: int) -> int:
         """Signal the command alone, and see that all its children go with it."""
         children = self.children()
-        self.process.send_signal(signal)
+        self.process.send_signal(number)
         status = self.process.wait(PATIENCE_SECONDS)
         wait_for(lambda: not any(map(is_alive, children)), seconds=60)
         return status
@@ -91,7 +92,10 @@ class Background:
 @contextmanager
 def background(command: list, log: Path, *, cwd: Path | None = None, **env: str) -> Iterator[Background]:
     with log.open("wb") as file:
+        # A shell's background job ignores Ctrl-C, and a command would inherit that from the tests.
+        earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
         process = subprocess.Popen(list(map(str, command)), env=environment(**env), cwd=cwd, stdout=file, stderr=file)
+        signal.signal(signal.SIGINT, earlier)
     try:
         yield Background(process, log)
     finally:

@@ -89,7 +89,7 @@ def cut_off(data):
 
 DAMAGE = {
     "PRESCRIPTIONS": lambda data: (data / "PRESCRIPTIONS.csv.gz").unlink(),
-    "VALUENUM": lambda data: rewrite(data / "CHARTEVENTS.csv.gz", lambda text: text.replace(b"VALUENUM", b"X", 1)),
+    "valuenum": lambda data: rewrite(data / "CHARTEVENTS.csv.gz", lambda text: text.replace(b"VALUENUM", b"X", 1)),
     "LABEVENTS": cut_off,
     "empty": lambda data: rewrite(data / "PRESCRIPTIONS.csv.gz", lambda text: text.splitlines(keepends=True)[0]),
 }

@@ -1,5 +1,6 @@
 import json
 import operator
+import os
 import sys
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -65,20 +66,18 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_values(dask, undisturbed,
     assert_same_results(tmp_path / "out", undisturbed.out)
 
 
-def test_simulate_gives_the_same_values_on_a_cluster(dask, server, tmp_path):
+def test_workers_that_cannot_reach_prefect_give_the_local_simulation(dask, server, tmp_path):
+    """A dead proxy cuts them off, as other machines are cut off from a server on loopback."""
     grid = ("--p", 0.95, "--n", "50,60", "--c", 0, "--c", 50, "--reps", 2, "--methods", "polar,uniform")
-    for name, where in (("here", ("--workers", 1)), ("there", ("--dask", dask.address))):
-        assert_clean(polar("simulate", "--out", tmp_path / name, *grid, *where, PREFECT_API_URL=server.api_url))
+    with distributed.Client(dask.address, **cluster.CLIENT_OPTIONS) as client, dead_port() as port:
+        assert cluster.workers_reach_prefect(client, server.api_url)
+        client.run(lambda: os.environ.update(http_proxy=f"http://127.0.0.1:{port}", no_proxy=""))
+        assert not cluster.workers_reach_prefect(client, server.api_url)
+        for name, where in (("here", ("--workers", 1)), ("there", ("--dask", dask.address))):
+            assert_clean(polar("simulate", "--out", tmp_path / name, *grid, *where, PREFECT_API_URL=server.api_url))
     here, there = (pd.read_parquet(tmp_path / name / "values.parquet") for name in ("here", "there"))
     pd.testing.assert_frame_equal(here, there, check_exact=True)
     assert set(here["n"]) == {50, 60} and set(here["c"].dropna()) == {0, 50}
-
-
-def test_workers_that_cannot_reach_prefect_still_compute(dask, server):
-    with distributed.Client(dask.address, **cluster.CLIENT_OPTIONS) as client, dead_port() as port:
-        assert cluster.workers_reach_prefect(client, server.api_url)
-        assert not cluster.workers_reach_prefect(client, f"http://127.0.0.1:{port}/api")
-        assert cluster.call_there(client, operator.add, cluster.share(client, 2), 3) == 5
 
 
 def test_a_worker_with_other_code_is_refused():

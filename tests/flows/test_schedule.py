@@ -1,6 +1,5 @@
 """One schedule, followed through four runs."""
 
-import gzip
 import json
 import re
 import shutil
@@ -15,6 +14,8 @@ import pytest
 
 from tests.flows.harness import POLAR, ROOT, assert_same_results, background, crowded_folder
 
+FIRST_PATIENT = 731_000
+
 
 @dataclass
 class Story:
@@ -26,6 +27,14 @@ class Story:
 
 def manifest_of(folder):
     return json.loads((folder / "manifest.json").read_text())
+
+
+def lengthen_patient_ids(data):
+    """The hospital counts its patients from 1, and such numbers turn up in any log."""
+    for path in data.glob("*.csv.gz"):
+        table = pd.read_csv(path, dtype=str, keep_default_na=False)
+        if "SUBJECT_ID" in table:
+            table.assign(SUBJECT_ID=table["SUBJECT_ID"].astype(int) + FIRST_PATIENT).to_csv(path, index=False)
 
 
 @pytest.fixture(scope="module")
@@ -57,11 +66,10 @@ def story(tmp_path_factory, hospital, config, server) -> Story:
         finish("scheduled")
         run_now("unchanged")
 
-        outputs = data / "OUTPUTEVENTS.csv.gz"
-        rows = gzip.decompress(outputs.read_bytes()).splitlines(keepends=True)
-        outputs.write_bytes(gzip.compress(b"".join(rows[: len(rows) * 9 // 10])))
+        lengthen_patient_ids(data)
         run_now("changed")
 
+        outputs = data / "OUTPUTEVENTS.csv.gz"
         outputs.write_bytes(outputs.read_bytes()[:-200])
         run_now("broken")
         assert serving.stop(signal.SIGTERM) == 0, serving.output
@@ -88,10 +96,9 @@ def test_unchanged_input_reuses_the_work_in_a_folder_of_its_own(story):
 
 
 def test_a_changed_file_is_picked_up(story):
-    first, changed = story.latest["scheduled"], story.latest["changed"]
+    changed = story.latest["changed"]
     assert "same_as" not in manifest_of(changed)
-    before, after = (pd.read_parquet(run / "cohort" / "bins.parquet") for run in (first, changed))
-    assert not before.equals(after)
+    assert pd.read_parquet(changed / "cohort" / "stays.parquet")["patient_id"].min() > FIRST_PATIENT
 
 
 def test_a_broken_file_fails_the_run_at_once_and_leaves_latest_whole(story, server):
@@ -112,7 +119,7 @@ def test_the_documented_query_compares_all_runs(story, monkeypatch):
 
 
 def test_no_id_reaches_prefect_or_the_logs(story, server, undisturbed):
-    stays = pd.read_parquet(story.latest["scheduled"] / "cohort" / "stays.parquet")
+    stays = pd.read_parquet(story.latest["changed"] / "cohort" / "stays.parquet")
     ids = {str(value) for value in (*stays["id"], *stays["patient_id"])}
     texts = [story.output, undisturbed.done.stdout, undisturbed.done.stderr]
     for home in (server.home, undisturbed.out / ".polar" / "prefect", story.out / ".polar" / "server"):
@@ -124,8 +131,8 @@ def test_no_id_reaches_prefect_or_the_logs(story, server, undisturbed):
             elif path.is_file() and not path.name.startswith("prefect.db") and home / "ui" not in path.parents:
                 texts.append(path.read_text(errors="replace"))
     assert any("polar-attrition" in text for text in texts)
-    # Whole numbers only: not parts of times, UUIDs or decimals, nor ports and line numbers.
-    numbers = set(re.findall(r"(?<![\w.-])(?<!127\.0\.0\.1:)(?<!line )\d+(?![\w-])", "\n".join(texts)))
+    # Whole numbers only: not parts of times, UUIDs or decimals.
+    numbers = set(re.findall(r"(?<![\w.-])\d+(?![\w-])", "\n".join(texts)))
     assert not ids & numbers
 
 
