@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
+from matplotlib.collections import QuadMesh
 
 from pipeline.report.charts import GREY, INK, Chart, Margins, Panel, can_draw, label_rows
 from pipeline.report.run import Run
@@ -39,7 +41,7 @@ def actions_chart(run: Run) -> Chart:
     if not is_dose_grid(run):
         return Chart("actions", description, [_stage_panel(stage, shares_at(run, stage)) for stage in stages])
     rows = -(-len(stages) // _MAPS_PER_ROW)
-    margins = Margins(left=0.8, right=0.06, top=0.24, bottom=0.74)
+    margins = Margins(left=0.8, right=0.06, top=0.24, bottom=0.54)
     drawn = run.actions[run.actions["stage"].isin(stages)].sort_values(["stage", "action_iv", "action_vp"])
     panels = []
     for name in _names(run):
@@ -56,7 +58,7 @@ def shares_at(run: Run, stage: int) -> pd.DataFrame:
 
 def level_labels(edges: Sequence[float] | None) -> list[str]:
     if edges is None:
-        return ["none", "1", "2", "3", "4"]
+        return [str(level) for level in range(N_LEVELS)]
     low, middle, high = (f"{edge:.0f}" if edge >= 100 else f"{edge:.3g}" for edge in edges)
     return ["none", f"< {low}", f"{low}\N{EN DASH}{middle}", f"{middle}\N{EN DASH}{high}", f"≥ {high}"]
 
@@ -68,34 +70,36 @@ def _names(run: Run) -> list[str]:
 def _cells(axes: Axes, shares: Floats, left: float, top: float) -> None:
     """On a square-root scale of colour that all maps share, so that rare actions show and maps compare."""
     x, y = left + np.arange(shares.shape[1] + 1), top + np.arange(shares.shape[0] + 1)
-    axes.pcolormesh(x, y, shares, cmap="Blues", norm=PowerNorm(0.5, 0, 1), edgecolors="white", linewidth=0.5)
+    colours = colormaps["Blues"](0.04 + 0.96 * np.sqrt(shares.ravel()))
+    mesh = QuadMesh(np.stack(np.meshgrid(x, y), axis=-1), facecolors=colours, edgecolors="white", linewidths=0.6)
+    axes.add_collection(mesh, autolim=False)
     for row, column in np.argwhere(shares >= SMALLEST_LABELLED):
         share = shares[row, column]
-        colour = "white" if share > 0.42 else INK
+        colour = "white" if share > 0.38 else INK
         axes.text(x[column] + 0.5, y[row] + 0.54, f"{100 * share:.0f}", ha="center", va="center", size=6.5, c=colour)
 
 
 def _draw_maps(run: Run, stages: Sequence[int], maps: Floats, axes: Axes) -> None:
+    """A cell is one unit square, and y runs downwards. The first column and the lower left map carry the doses."""
     fluids, pressors = (level_labels(run.dose_edges[dose] if run.dose_edges else None) for dose in ("iv", "vp"))
     units = DOSE_UNITS if run.dose_edges else dict.fromkeys(DOSE_UNITS, "level")
     width, height = _PITCH * (_MAPS_PER_ROW - 1) + N_LEVELS, _ROW_PITCH * -(-len(stages) // _MAPS_PER_ROW)
+    axes.set(xlim=(0, width), ylim=(height, 0))
+    axes.set_axis_off()
     for index, (stage, shares) in enumerate(zip(stages, maps, strict=True)):
         row, column = divmod(index, _MAPS_PER_ROW)
         left, top = _PITCH * column, _ROW_PITCH * (row + 1) - N_LEVELS
         _cells(axes, shares[::-1], left, top)
         axes.text(left + N_LEVELS / 2, top - 0.25, f"stage {stage}", ha="center", size=7, color=GREY)
-        for level in range(N_LEVELS):
-            if column == 0:
-                axes.text(-0.2, top + N_LEVELS - level - 0.35, fluids[level], ha="right", size=6.5)
-            if index < _MAPS_PER_ROW:
-                slant = {"rotation": 90, "rotation_mode": "anchor"} if run.dose_edges else {"va": "top"}
-                place = (left + level + (0.65 if run.dose_edges else 0.5), height + 0.2)
-                axes.text(*place, pressors[level], ha="right" if run.dose_edges else "center", size=6.5, **slant)
-    used = _PITCH * (min(len(stages), _MAPS_PER_ROW) - 1) + N_LEVELS
-    axes.text(used / 2, height + (3.5 if run.dose_edges else 1.6), f"Vasopressor, {units['vp']}", ha="center", size=7)
+        for level, label in enumerate(fluids if column == 0 else ()):
+            axes.text(-0.2, top + N_LEVELS - level - 0.35, label, ha="right", size=6.5)
+    slant: dict[str, Any] = {"rotation": 45, "rotation_mode": "anchor", "ha": "right"} if run.dose_edges else {}
+    for level, label in enumerate(pressors):
+        axes.text(
+            level + 0.5, height + 0.4, label, va="center" if slant else "top", size=6.5, **{"ha": "center"} | slant
+        )
+    axes.text(_PITCH, height + 1.0, f"← Vasopressor, {units['vp']}", size=7)
     axes.text(-3.8, (height + 1.1) / 2, f"Fluid, {units['iv']}", ha="center", va="center", rotation=90, size=7)
-    axes.set(xlim=(0, width), ylim=(height, 0))
-    axes.set_axis_off()
 
 
 def _stage_panel(stage: int, shares: pd.DataFrame) -> Panel:
@@ -110,6 +114,7 @@ def _stage_panel(stage: int, shares: pd.DataFrame) -> Panel:
         _cells(axes, values, -0.5, -0.5)
         label_rows(axes, list(shares.columns))
         axes.set_xticks(range(len(labels)), labels, rotation=40, rotation_mode="anchor", ha="right", size=7.5)
+        axes.set_xlim(-0.5, len(labels) - 0.5)
         axes.spines["bottom"].set_visible(False)
 
     bottom = 0.25 + 0.065 * max(map(len, labels))

@@ -3,8 +3,7 @@
 import io
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
@@ -15,6 +14,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, get_font
+from matplotlib.transforms import Bbox
 
 WIDTH = 3.7
 """Inches. Two panels fill a journal's page."""
@@ -23,6 +23,7 @@ BLUE, SKY, ORANGE, RED = "#0072B2", "#56B4E9", "#E69F00", "#D55E00"  # from Okab
 
 _FONT = "DejaVu Sans"
 _PNG_DPI = 200
+_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _STYLE: dict[str, Any] = {
     "font.family": _FONT,
     "font.size": 8,
@@ -38,6 +39,10 @@ _STYLE: dict[str, Any] = {
     "grid.linewidth": 0.6,
     "legend.frameon": False,
     "legend.fontsize": 7.5,
+    "legend.borderaxespad": 0,
+    "legend.columnspacing": 1.0,
+    "legend.handlelength": 1.3,
+    "legend.handletextpad": 0.4,
     **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.labelcolor", "ytick.labelcolor"), INK),
     **dict.fromkeys(("axes.edgecolor", "xtick.color", "ytick.color"), GREY),
     **dict.fromkeys(("xtick.major.size", "ytick.major.size"), 2.5),
@@ -57,9 +62,9 @@ class Margins(NamedTuple):
 class Panel:
     title: str
     draw: Callable[[Axes], None]
-    height: float = 2.4
+    height: float
     """Of the axes, in inches."""
-    margins: Margins = Margins()
+    margins: Margins
 
     @property
     def outer_height(self) -> float:
@@ -74,24 +79,21 @@ class Chart:
     panels: Sequence[Panel]
     columns: int = 2
 
-    def inline(self) -> list[Markup]:
-        """An `svg` element for each panel."""
-        elements = []
-        for index, panel in enumerate(self.panels):
-            text = io.StringIO()
-            with _styled(salt=f"{self.name}-{index}"):
-                _figure([panel], 1).savefig(text, format="svg", metadata=dict.fromkeys(_SVG_METADATA))
-            elements.append(_for_html(text.getvalue(), f"{self.description}: {panel.title}"))
-        return elements
-
-    def save(self, folder: Path) -> None:
-        with _styled(salt=self.name):
-            figure = _figure(self.panels, min(self.columns, len(self.panels)))
-            figure.savefig(folder / f"{self.name}.png", dpi=_PNG_DPI, pil_kwargs={"compress_level": 3})
+    def draw(self, folder: Path) -> list[Markup]:
+        """Save the figure as PNG and PDF, and return an `svg` element for each panel."""
+        with matplotlib.style.context(["default", _STYLE]):  # the same bytes whatever the user's matplotlibrc says
+            figure, boxes = _figure(self.panels, min(self.columns, len(self.panels)))
+            figure.savefig(folder / f"{self.name}.png", dpi=_PNG_DPI, pil_kwargs={"compress_level": 1})
             figure.savefig(folder / f"{self.name}.pdf", metadata={"CreationDate": None})
+            return [self._svg(figure, index, box) for index, box in enumerate(boxes)]
 
-
-_SVG_METADATA = ("Creator", "Date", "Format", "Type")
+    def _svg(self, figure: Figure, index: int, box: Bbox) -> Markup:
+        for other, axes in enumerate(figure.axes):
+            axes.set_visible(other == index)
+        text = io.StringIO()
+        matplotlib.rcParams["svg.hashsalt"] = f"{self.name}-{index}"  # ids that are repeatable, and unique on the page
+        figure.savefig(text, format="svg", bbox_inches=box, metadata=_NO_METADATA)
+        return _for_html(text.getvalue(), f"{self.description}: {self.panels[index].title}")
 
 
 def can_draw(text: str) -> bool:
@@ -109,40 +111,28 @@ def label_rows(axes: Axes, names: Sequence[str]) -> None:
 
 
 def legend_above(axes: Axes, handles: Sequence[Any], columns: int) -> None:
-    """Between the title and the axes, across the whole panel."""
-    position = axes.get_position()
-    inch = 1 / (position.width * axes.figure.bbox.width / axes.figure.dpi)
-    axes.legend(
-        handles=handles,
-        ncols=columns,
-        loc="lower right",
-        bbox_to_anchor=(1 + 0.05 * inch, 1),
-        borderaxespad=0.1,
-        columnspacing=1.0,
-        handlelength=1.3,
-        handletextpad=0.4,
-    )
+    """Between the title and the axes."""
+    axes.legend(handles=handles, ncols=columns, loc="lower right", bbox_to_anchor=(1, 1))
 
 
-@contextmanager
-def _styled(*, salt: str) -> Iterator[None]:
-    """The same bytes whatever the user's matplotlibrc says. The salt keeps apart the ids of a page's charts."""
-    with matplotlib.style.context(["default", {**_STYLE, "svg.hashsalt": salt}]):
-        yield
-
-
-def _figure(panels: Sequence[Panel], columns: int) -> Figure:
+def _figure(panels: Sequence[Panel], columns: int) -> tuple[Figure, list[Bbox]]:
+    """The panels in a grid, and the part of it that each takes, in inches."""
     cell = max(panel.outer_height for panel in panels)
-    width, height = WIDTH * columns, cell * math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(width, height))
+    figure, boxes = Figure(figsize=(WIDTH * columns, cell * math.ceil(len(panels) / columns))), []
+    to_fractions = figure.dpi_scale_trans - figure.transFigure
     for index, panel in enumerate(panels):
-        left, top, margins = WIDTH * (index % columns), height - cell * (index // columns), panel.margins
-        box = (left + margins.left, top - margins.top - panel.height, WIDTH - margins.left - margins.right)
-        axes = figure.add_axes((box[0] / width, box[1] / height, box[2] / width, panel.height / height))
+        left, top = WIDTH * (index % columns), figure.get_figheight() - cell * (index // columns)
+        outer, margins = Bbox.from_extents(left, top - panel.outer_height, left + WIDTH, top), panel.margins
+        inner = Bbox.from_extents(
+            left + margins.left, outer.y0 + margins.bottom, outer.x1 - margins.right, top - margins.top
+        )
+        axes = figure.add_axes(inner.transformed(to_fractions).bounds)
         axes.set_title("", y=1)  # or each drawing would measure all the labels, to place a title
-        figure.text((left + 0.04) / width, (top - 0.17) / height, panel.title, weight="bold", size=8.5)
+        corner = ((0.02 - margins.left) / inner.width, 1 + (margins.top - 0.17) / inner.height)
+        axes.text(*corner, panel.title, transform=axes.transAxes, weight="bold", size=8.5)
         panel.draw(axes)
-    return figure
+        boxes.append(outer)
+    return figure, boxes
 
 
 def _for_html(svg: str, description: str) -> Markup:

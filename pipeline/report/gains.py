@@ -1,7 +1,9 @@
 """Forest plots of each policy's difference from the clinicians."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,13 +19,25 @@ SHOWN_ESTIMATORS = (PRIMARY_ESTIMATOR, "wdr", "wis")
 DIFFERENCE = ("difference", "difference_low", "difference_high")
 
 _STYLES = dict(zip(SHOWN_ESTIMATORS, ((BLUE, "o", 1.7), (ORANGE, "s", 0.9), (GREY, "D", 0.9)), strict=True))
-_TRUTH = {"color": INK, "marker": "x", "markersize": 4.5, "markeredgewidth": 1.1, "linestyle": ""}
+_VERDICT_STYLES: dict[str, dict[str, Any]] = {
+    "better": {"color": BLUE, "weight": "bold"},
+    "worse": {"color": RED, "weight": "bold"},
+    "cannot tell": {"color": GREY},
+}
+_TRUTH: dict[str, Any] = {"color": INK, "marker": "x", "markersize": 4.5, "markeredgewidth": 0.9, "linestyle": ""}
 
 
 def gains_chart(run: Run) -> Chart:
     """The primary estimator alone, for the top of the page."""
     panel = _panel(run, f"Gain over the clinicians, with {run.level} interval", [PRIMARY_ESTIMATOR], [""], "")
-    return Chart("gains", "Forest plot", [panel])
+
+    def draw(axes: Axes) -> None:
+        panel.draw(axes)
+        for y, row in enumerate(run.policies):
+            style = _VERDICT_STYLES[row["verdict"]]
+            axes.text(1.03, y, row["verdict"], transform=axes.get_yaxis_transform(), va="center", size=7, **style)
+
+    return Chart("gains", "Forest plot", [replace(panel, draw=draw, margins=panel.margins._replace(right=0.6))])
 
 
 def estimators_chart(run: Run) -> Chart:
@@ -35,7 +49,7 @@ def estimators_chart(run: Run) -> Chart:
 
 
 def axis_limits(points: Floats, others: Floats) -> tuple[float, float]:
-    """Room for 0 and all `points`, and for as many of `others` as lie within half their span again."""
+    """Room for 0 and all `points`, and for as many of `others` as lie near them."""
     points, others = np.append(points[np.isfinite(points)], 0.0), others[np.isfinite(others)]
     reach = max(np.ptp(points) / 2, 2 * float(np.quantile(np.abs(others), 0.25)) if len(others) else 0) or 1.0
     shown = np.append(points, others.clip(points.min() - reach, points.max() + reach))
@@ -51,7 +65,7 @@ def _panel(run: Run, title: str, estimators: Sequence[str], suffixes: Sequence[s
     points = [_numbers(run, PRIMARY_ESTIMATOR, ("difference", "true_difference"), each) for each in suffixes]
     others = [_numbers(run, estimator, DIFFERENCE, each) for estimator in estimators for each in suffixes]
     limits = axis_limits(np.ravel(points), np.ravel(others))
-    height = max(0.6, len(run.policies) * (0.1 + 0.09 * len(estimators)))
+    height = max(0.6, len(run.policies) * (0.13 + 0.075 * len(estimators)))
     return Panel(title, partial(_draw, run, estimators, suffix, limits), height, Margins(left=1.05, top=0.48))
 
 
@@ -70,7 +84,7 @@ def _draw(run: Run, estimators: Sequence[str], suffix: str, limits: tuple[float,
         handles += axes.plot(truth, rows + offsets[0], label="true gain", zorder=5, **_TRUTH)
     label_rows(axes, [row["name"] for row in run.policies])
     axes.set(xlim=limits, xlabel=f"Gain, {run.unit} (right is better)")
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.grid(axis="x")
     legend_above(axes, handles, len(handles))
 

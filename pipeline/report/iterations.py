@@ -1,5 +1,6 @@
 """The paper's Figure 3: weighted importance sampling by iteration, and how many patients it rests on."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from pipeline.simulation.figures import BASELINE_STYLES, POLAR_MARKERS
 from polar_core.data import Floats
 
 _HEIGHT = 2.9
+_LEGEND_COLUMNS = 4
 _LINE_HEIGHT = 0.125
 
 
@@ -24,9 +26,18 @@ def iterations_chart(run: Run) -> Chart:
     wis = run.values[(run.values["estimator"] == "wis") & (run.values["method"] == "polar")]
     curves = wis.groupby(["name", "iteration"])[["value", "ess"]].mean()
     height = max(_HEIGHT, 1.1 * _LINE_HEIGHT * (len(run.policies) + 1))
-    panels = [Panel("Value by wis", partial(_draw_values, run, curves, height), height, Margins(0.62, 1.08))]
+    panels = [
+        Panel(
+            "Value by weighted importance sampling",
+            partial(_draw_values, run, curves, height),
+            height,
+            Margins(0.62, 1.08),
+        )
+    ]
     if len(curves):
-        panels.append(Panel("Patients behind that value", partial(_draw_ess, run, curves), height))
+        legend = 0.15 * math.ceil(len(run.settings["polar"]["c"]) / _LEGEND_COLUMNS) + 0.05
+        margins = Margins(left=0.7, top=0.3 + legend)
+        panels.append(Panel("Patients behind that value", partial(_draw_ess, run, curves), height - legend, margins))
     return Chart("value-by-iteration", "Weighted importance sampling by iteration", panels)
 
 
@@ -46,7 +57,7 @@ def _style(run: Run, row: Row) -> dict[str, Any]:
         return {"color": colour, "marker": POLAR_MARKERS[rank % len(POLAR_MARKERS)], "ms": 3, "lw": 1.3, "zorder": 3}
     own = {"clinician": (INK, "", "-"), "polar_cv": (INK, "*", ":")}
     colour, marker, line = (BASELINE_STYLES | own)[row["method"]]
-    return {"color": colour, "marker": marker, "ms": 3, "ls": line, "lw": 0.8}
+    return {"color": colour, "marker": marker, "ms": 3, "ls": line, "lw": 1.3 if row["method"] == "clinician" else 0.8}
 
 
 def _iteration_axis(run: Run, axes: Axes) -> int:
@@ -98,4 +109,4 @@ def _draw_ess(run: Run, curves: pd.DataFrame, axes: Axes) -> None:
             style = _style(run, row) | {"markevery": max(1, last // 5), "label": row["name"].removeprefix("POLAR, ")}
             axes.plot(np.array(curve.index), np.array(curve).clip(1), clip_on=False, **style)
     ess_axis(axes, "y", run.clinicians["ess"])
-    axes.legend(loc="upper right", ncols=3, columnspacing=0.8, handlelength=1.3, handletextpad=0.4, borderaxespad=0)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=_LEGEND_COLUMNS, fontsize=7)

@@ -18,7 +18,7 @@ from pipeline.report.charts import Chart
 from pipeline.report.iterations import iterations_chart
 from pipeline.report.missingness import missingness_chart
 from pipeline.report.run import NO_PRESSOR, Row, Run, read_run
-from pipeline.report.weights import drawn_stages, weights_chart
+from pipeline.report.weights import FEW_PREDICTIONS, drawn_stages, weights_chart
 from pipeline.settings import Settings
 from polar_core.ope.verdict import MIN_ESS, MIN_PATIENTS, PRIMARY_ESTIMATOR
 
@@ -27,17 +27,14 @@ _NOTHING = "\N{EN DASH}"
 
 def write_page(folder: Path) -> Path:
     run = read_run(folder)
-    charts = charts_of(run)
-    html = render(run, charts)
     with atomic_folder(folder / "figures") as figures:
-        for chart in charts:
-            chart.save(figures)
+        html = _render(run, {chart.name: chart.draw(figures) for chart in _charts(run)})
     with atomic_file(folder / "report.html") as page:
         page.write_text(html, encoding="utf-8", errors="replace")  # a file's name need not be valid Unicode
     return folder / "report.html"
 
 
-def charts_of(run: Run) -> list[Chart]:
+def _charts(run: Run) -> list[Chart]:
     charts = [actions.actions_chart(run), weights_chart(run)]
     if run.policies:
         charts += [gains.gains_chart(run), gains.estimators_chart(run), iterations_chart(run)]
@@ -46,13 +43,11 @@ def charts_of(run: Run) -> list[Chart]:
     return [chart for chart in charts if chart.panels]
 
 
-def render(run: Run, charts: list[Chart]) -> str:
+def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
         undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
     )
     digits = _digits(run)
     environment.tests["known"] = pd.notna
@@ -65,7 +60,7 @@ def render(run: Run, charts: list[Chart]) -> str:
     }
     environment.globals |= {
         "run": run,
-        "charts": {chart.name: chart for chart in charts},
+        "charts": charts,
         "lead": _leading(run.policies),
         "estimators": gains.SHOWN_ESTIMATORS,
         "primary": PRIMARY_ESTIMATOR,
@@ -73,13 +68,14 @@ def render(run: Run, charts: list[Chart]) -> str:
         "min_ess": MIN_ESS,
         "min_patients": MIN_PATIENTS,
         "drawn_stages": drawn_stages(run),
+        "few_predictions": FEW_PREDICTIONS,
         "is_dose_grid": actions.is_dose_grid(run),
         "shares_at": partial(actions.shares_at, run),
         "smallest_labelled": actions.SMALLEST_LABELLED,
         "settings": dict(_flat(run.settings)),
         "defaults": dict(_flat(Settings().model_dump(mode="json"))),
     }
-    return environment.get_template("report.html").render()
+    return re.sub(r"\n\s*\n", "\n", environment.get_template("report.html").render())
 
 
 def number(value: float, digits: int = 0, sign: str = "") -> str:
@@ -104,7 +100,7 @@ def _leading(policies: list[Row]) -> Row | None:
 
 def _prose(text: str) -> Markup:
     """A message written for the terminal, with its `names` set as code."""
-    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

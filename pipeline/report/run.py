@@ -1,6 +1,8 @@
 """What the report knows of a run. Patient rows are reduced to counts here and go no further."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -29,7 +31,11 @@ METHOD_NAMES = {
     "clinician": "Clinicians",
 }
 ORIGINS = ("measured", "carried", "derived", "unknown")
-_CARRIED = ("held", "stale", "first_weight")
+_ORIGIN_OF_SOURCE = {
+    "measured": "measured",
+    "derived": "derived",
+    **dict.fromkeys(("held", "stale", "first_weight"), "carried"),
+}
 
 Row = dict[Any, Any]
 
@@ -52,17 +58,20 @@ class Run:
     @cached_property
     def policies(self) -> list[Row]:
         """The primary estimate of each policy but the clinicians', with the saved policy first."""
-        rows = self.summary[self.summary["is_primary"] & (self.summary["method"] != "clinician")].to_dict("records")
+        rows = [row for row in self._rows.values() if row["is_primary"] and row["method"] != "clinician"]
         return sorted(rows, key=lambda row: row["method"] != "polar_cv")
 
     @cached_property
     def clinicians(self) -> Row:
-        return self.summary[self.summary["method"] == "clinician"].to_dict("records")[0]
+        return self._rows[METHOD_NAMES["clinician"], "mean"]
 
     def estimates(self, estimator: str) -> list[Row]:
         """One row for each of `policies`, in their order."""
-        rows = {row["name"]: row for row in self.summary[self.summary["estimator"] == estimator].to_dict("records")}
-        return [rows[policy["name"]] for policy in self.policies]
+        return [self._rows[policy["name"], estimator] for policy in self.policies]
+
+    @cached_property
+    def _rows(self) -> dict[tuple[str, str], Row]:
+        return {(row["name"], row["estimator"]): row for row in self.summary.to_dict("records")}
 
     def has(self, column: str) -> bool:
         return bool(self.summary[column].notna().any())
@@ -105,24 +114,30 @@ def read_run(folder: Path) -> Run:
             f"{folder} holds no finished run: {MANIFEST} is missing or not from polar run. Run that first."
         )
     tables = {
-        name: _named(_read(folder / f"{name}.parquet").to_pandas())
+        name: _named(_read(folder / f"{name}.parquet"))
         for name in ("summary", "values", "actions", "weights", "behaviour", "calibration")
     }
     bins = folder / COHORT / "bins.parquet"
     # Beside a run on a table, a cohort is somebody else's. Users may also delete it before they share a folder.
     if manifest["source"]["kind"] == "table" or not bins.is_file():
         return Run(manifest, **tables, origins=None, dose_edges=None)
-    states = _read(bins, filters=[("bin", "<=", N_STAGES + 1)])
-    edges = json.loads(states.schema.metadata[b"polar_sepsis"])["dose_edges"]
-    return Run(manifest, **tables, origins=_origins(states), dose_edges=edges)
+    with _opened(bins) as file:
+        edges = json.loads(file.schema_arrow.metadata[b"polar_sepsis"])["dose_edges"]
+        return Run(manifest, **tables, origins=_origins(file), dose_edges=edges)
 
 
-def _read(path: Path, **options: Any) -> pa.Table:
+@contextmanager
+def _opened(path: Path) -> Iterator[pq.ParquetFile]:
     try:
         with path.open("rb") as file:
-            return pq.read_table(file, use_threads=False, **options)
+            yield pq.ParquetFile(file)
     except (OSError, pa.ArrowException):
         raise InputError(f"{path} is missing or damaged. Repeat the polar run command to write it again.") from None
+
+
+def _read(path: Path) -> pd.DataFrame:
+    with _opened(path) as file:
+        return file.read(use_threads=False).to_pandas()
 
 
 def _named(table: pd.DataFrame) -> pd.DataFrame:
@@ -132,14 +147,21 @@ def _named(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(name=by_c.fillna(table["method"].astype(object).replace(METHOD_NAMES)))
 
 
-def _origins(states: pa.Table) -> pd.DataFrame:
-    rows = {}
+def _origins(bins: pq.ParquetFile) -> pd.DataFrame:
+    """Over the bins that are states. One column at a time, to need little memory."""
+
+    def column(name: str) -> pa.ChunkedArray:
+        return bins.read([name], use_threads=False)[name]
+
+    is_state, rows = pa.array(column("bin").to_numpy() <= N_STAGES + 1), {}
     for feature in FEATURES:
-        counts = dict.fromkeys(ORIGINS, 0) | {"unknown": states[feature].null_count}
-        if f"{feature}_source" in states.column_names:
-            source = states[f"{feature}_source"].to_pandas()
-            counts |= {"measured": int((source == "measured").sum()), "carried": int(source.isin(_CARRIED).sum())}
-        counts["derived"] = len(states) - sum(counts.values())
+        counts = dict.fromkeys(ORIGINS, 0)
+        if f"{feature}_source" in bins.schema_arrow.names:
+            for found in column(f"{feature}_source").filter(is_state).value_counts().to_pylist():
+                counts[_ORIGIN_OF_SOURCE.get(found["values"], "unknown")] += found["counts"]
+        else:
+            unknown = column(feature).filter(is_state).null_count
+            counts |= {"unknown": unknown, "derived": is_state.true_count - unknown}
         rows[feature] = counts
-    shares = pd.DataFrame.from_dict(rows, orient="index") / len(states)
+    shares = pd.DataFrame.from_dict(rows, orient="index") / is_state.true_count
     return shares.sort_values(["unknown", "carried"], ascending=False, kind="stable")

@@ -1,7 +1,7 @@
 """Whether the importance weights can be trusted: the effective sample size, and the behaviour model's calibration."""
 
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib import colormaps
@@ -14,6 +14,7 @@ from pipeline.simulation.figures import POLAR_MARKERS
 from polar_core.ope.verdict import MIN_ESS
 
 MAX_STAGES = 6
+FEW_PREDICTIONS = 50
 _PROBABILITIES = np.array([0, 0.01, 0.05, 0.1, 0.2, 0.4, 0.6, 1])
 
 
@@ -46,7 +47,7 @@ def ess_axis(axes: Axes, which: Literal["x", "y"], n: float) -> None:
     axes.grid(axis=which)
 
 
-def _stage_styles(run: Run) -> dict[int, dict[str, object]]:
+def _stage_styles(run: Run) -> dict[int, dict[str, Any]]:
     stages = drawn_stages(run)
     colours = colormaps["viridis"](np.linspace(0.1, 0.75, len(stages))[::-1])
     return {
@@ -73,7 +74,10 @@ def _draw_calibration(run: Run, axes: Axes) -> None:
     handles = []
     for stage, style in _stage_styles(run).items():
         bins = fitted[fitted["stage"] == stage]
-        handles += axes.plot(np.sqrt(bins["predicted"]), np.sqrt(bins["observed"]), lw=0.7, clip_on=False, **style)
+        x, y = np.sqrt(bins[["predicted", "observed"]].to_numpy().T)
+        full = bins["pairs"].to_numpy() >= FEW_PREDICTIONS
+        handles += axes.plot(x[full], y[full], lw=0.7, clip_on=False, **style)
+        axes.plot(x[~full], y[~full], ls="", mfc="none", mew=0.7, clip_on=False, **style)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks(np.sqrt(_PROBABILITIES), [f"{100 * p:g}" for p in _PROBABILITIES])
     axes.set(xlim=(0, 1), ylim=(0, 1), ylabel="How often it was taken, %")
