@@ -275,9 +275,8 @@ def _show(outcome: "Outcome") -> None:
 
     show_notes(outcome.notes)
     if outcome.summary is not None:
-        from pipeline.study import headline
-
         from pipeline.runs.study import records
+        from pipeline.study import headline
 
         table, conclusions = headline(outcome.summary)
         show_table("Results", records(table))

@@ -35,7 +35,7 @@ Reward = Annotated[
 
 Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. Default: all that are allowed.", min=1)]
 DuckdbMemory = Annotated[
-    str | None, Option(metavar="SIZE", help="Memory for the extraction, such as 2GB. Default: half, at most 3GiB.")
+    str | None, Option(metavar="SIZE", help="Memory for the extraction, such as 2GB. Default: half, at most 2GiB.")
 ]
 Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on the Dask cluster at tcp://HOST:PORT.")]
 

@@ -30,7 +30,7 @@ def serve(
     """Register the deployment and run it, one run at a time, until stopped."""
     os.environ["POLAR_SERVING"] = str(os.getpid())
     runner = Runner(name=name, limit=1)
-    deployment = runner.add_flow(
+    runner.add_flow(
         scheduled_study.with_options(on_failure=[_say_why], on_crashed=[_say_why]),
         name=name,
         schedule=Cron(cron, timezone=timezone),
@@ -44,7 +44,7 @@ def serve(
         entrypoint_type=EntrypointType.MODULE_PATH,
     )
     say(f'Serving "{name}" on the schedule "{cron}" ({timezone}). Ctrl-C stops it.')
-    say(f"Prefect UI: {server.address}/deployments/deployment/{deployment}")
+    say(f"Prefect UI: {server.address}")
     asyncio.run(_run(runner, server))
 
 

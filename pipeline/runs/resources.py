@@ -6,7 +6,7 @@ import psutil
 
 GIB = 2**30
 MEMORY_PER_WORKER = 2 * GIB
-DUCKDB_MEMORY_CEILING = 3 * GIB  # extraction streams, so more buys nothing
+DUCKDB_MEMORY_CEILING = 2 * GIB  # extraction streams, so more buys nothing
 
 
 def available_cores() -> int:

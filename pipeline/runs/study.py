@@ -1,6 +1,5 @@
 """The steps of the main job, as plain functions. `flows` decides where each runs."""
 
-import importlib.util
 import tempfile
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -130,8 +129,6 @@ def summarise(saved: Path, kept: Pieces, settings: Settings, stage: Path) -> dic
 
 def add_report(stage: Path, manifest: Manifest) -> Manifest:
     """The report reads the manifest, and the manifest lists the report, so it is written twice."""
-    if importlib.util.find_spec("pipeline.report") is None:
-        return write_manifest(stage, manifest)
     from pipeline.report import write_report
 
     write_manifest(stage, manifest)

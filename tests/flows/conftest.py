@@ -31,6 +31,14 @@ def config(tmp_path_factory) -> Path:
     return path
 
 
+@pytest.fixture(scope="session")
+def linear_config(config) -> Path:
+    """Cheaper still, for tests that do not compare values."""
+    path = config.with_name("linear.toml")
+    path.write_text(SMALL_STUDY.replace("[polar]", '[polar]\ndynamics = "linear"'))
+    return path
+
+
 @dataclass
 class Server:
     api_url: str

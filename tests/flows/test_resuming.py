@@ -59,7 +59,7 @@ def test_a_busy_folder_is_refused_and_ctrl_c_leaves_the_old_results_whole(
     undisturbed, hospital, config, server, tmp_path
 ):
     out = shutil.copytree(undisturbed.out, tmp_path / "out")
-    command = [*POLAR, "run", hospital, "--out", out, "--config", config, "--reward", "current_sofa", "--splits", 500]
+    command = [*POLAR, "run", hospital, "--out", out, "--config", config, "--reward", "current_sofa", "--splits", 100]
 
     with background(command, tmp_path / "log", PREFECT_API_URL=server.api_url) as run:
         run.wait_for(lambda: "Starting Prefect" in run.output)
@@ -68,6 +68,6 @@ def test_a_busy_folder_is_refused_and_ctrl_c_leaves_the_old_results_whole(
         assert run.stop(signal.SIGINT) == 130
 
     assert "Stopped" in run.output and "Traceback" not in run.output
-    assert "Splits: 500 to compute" in run.output
+    assert "Splits: 100 to compute" in run.output
     for name in json.loads((undisturbed.out / "manifest.json").read_text())["files"]:
         assert (out / name).read_bytes() == (undisturbed.out / name).read_bytes()

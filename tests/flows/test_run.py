@@ -77,8 +77,8 @@ def test_the_report_is_rebuilt_from_the_results_alone(undisturbed, tmp_path):
     assert (out / "cohort" / "trajectories.parquet").is_file()
 
 
-def test_the_demo_runs_to_the_end_and_concludes_nothing(mimic_demo, config, server, tmp_path):
-    arguments = ("run", mimic_demo, "--out", tmp_path, "--config", config, "--splits", 2, "--workers", 1)
+def test_the_demo_runs_to_the_end_and_concludes_nothing(mimic_demo, linear_config, server, tmp_path):
+    arguments = ("run", mimic_demo, "--out", tmp_path, "--config", linear_config, "--splits", 2, "--workers", 1)
     done = polar(*arguments, PREFECT_API_URL=server.api_url)
     assert_clean(done)
     assert "46 stays" in done.stderr

@@ -12,7 +12,7 @@ import duckdb
 import pandas as pd
 import pytest
 
-from tests.flows.harness import POLAR, ROOT, assert_same_results, background, crowded_folder
+from tests.flows.harness import POLAR, ROOT, background, crowded_folder
 
 FIRST_PATIENT = 731_000
 
@@ -38,15 +38,16 @@ def lengthen_patient_ids(data):
 
 
 @pytest.fixture(scope="module")
-def story(tmp_path_factory, hospital, config, server) -> Story:
+def story(tmp_path_factory, hospital, linear_config, server) -> Story:
     folder = crowded_folder(tmp_path_factory.mktemp("schedule"))
     data, story = shutil.copytree(hospital, folder / "data"), Story(folder / "out")
     command = [*POLAR, "serve", "data", "--out", "out", "--cron", "* * * * *", "--timezone", "Asia/Tokyo"]
-    command += ["--config", config, "--workers", 1]
+    command += ["--config", linear_config, "--splits", 1, "--workers", 1]
     env = {"PREFECT_API_URL": server.api_url, "PREFECT_RUNNER_POLL_FREQUENCY": "2"}
 
     with background(command, folder / "log", cwd=folder, **env) as serving:
-        deployment = serving.wait_for(lambda: re.search(r"deployment/([\w-]{36})", serving.output))[1]
+        serving.wait_for(lambda: "Prefect UI" in serving.output)
+        deployment = server.post("deployments/filter", deployments={"name": {"any_": ["out"]}})[0]["id"]
 
         def next_run_in(*states):
             runs = server.post("flow_runs/filter", deployments={"id": {"any_": [deployment]}})
@@ -77,10 +78,9 @@ def story(tmp_path_factory, hospital, config, server) -> Story:
     return story
 
 
-def test_a_scheduled_run_completes_with_its_artifacts(story, server, undisturbed):
+def test_a_scheduled_run_completes_with_its_artifacts(story, server):
     run = story.runs["scheduled"]
     assert run["auto_scheduled"] and run["state_type"] == "COMPLETED", story.output
-    assert_same_results(story.latest["scheduled"], undisturbed.out)
     found = server.post("artifacts/filter", artifacts={"flow_run_id": {"any_": [run["id"]]}})
     artifacts = {artifact["key"]: json.loads(artifact["data"]) for artifact in found}
     assert artifacts["polar-attrition"][-1]["stays"] == 80

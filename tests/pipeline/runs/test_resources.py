@@ -24,7 +24,7 @@ def test_without_control_groups_all_memory_is_available(tmp_path):
     assert resources.available_memory(tmp_path) == psutil.virtual_memory().total
 
 
-@pytest.mark.parametrize(("gib", "workers", "duckdb"), [(1, 1, "512MiB"), (5, 2, "2560MiB"), (64, 8, "3072MiB")])
+@pytest.mark.parametrize(("gib", "workers", "duckdb"), [(1, 1, "512MiB"), (5, 2, "2048MiB"), (64, 8, "2048MiB")])
 def test_defaults_follow_the_memory(gib, workers, duckdb, monkeypatch):
     monkeypatch.setattr(resources, "available_cores", lambda: 8)
     monkeypatch.setattr(resources, "available_memory", lambda: gib * resources.GIB)
