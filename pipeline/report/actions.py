@@ -76,7 +76,9 @@ def _cells(axes: Axes, shares: Floats, left: float, top: float) -> None:
     for row, column in np.argwhere(shares >= SMALLEST_LABELLED):
         share = shares[row, column]
         colour = "white" if share > 0.38 else INK
-        axes.text(x[column] + 0.5, y[row] + 0.54, f"{100 * share:.0f}", ha="center", va="center", size=6.5, c=colour)
+        label = f"{100 * share:.0f}"
+        size = 6.5 if len(label) < 3 else 5.5
+        axes.text(x[column] + 0.5, y[row] + 0.54, label, ha="center", va="center", size=size, color=colour)
 
 
 def _draw_maps(run: Run, stages: Sequence[int], maps: Floats, axes: Axes) -> None:

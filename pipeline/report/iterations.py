@@ -17,8 +17,8 @@ from pipeline.report.weights import ess_axis
 from pipeline.simulation.figures import BASELINE_STYLES, POLAR_MARKERS
 from polar_core.data import Floats
 
-_HEIGHT = 2.9
-_LEGEND_COLUMNS = 4
+_HEIGHT = 3.2
+_LEGEND_COLUMNS = 3
 _LINE_HEIGHT = 0.125
 
 
@@ -26,18 +26,12 @@ def iterations_chart(run: Run) -> Chart:
     wis = run.values[(run.values["estimator"] == "wis") & (run.values["method"] == "polar")]
     curves = wis.groupby(["name", "iteration"])[["value", "ess"]].mean()
     height = max(_HEIGHT, 1.1 * _LINE_HEIGHT * (len(run.policies) + 1))
+    legend = 0.15 * math.ceil(len(run.settings["polar"]["c"]) / _LEGEND_COLUMNS) + 0.05
+    draw_values, draw_ess = partial(_draw_values, run, curves, height), partial(_draw_ess, run, curves)
     panels = [
-        Panel(
-            "Value by weighted importance sampling",
-            partial(_draw_values, run, curves, height),
-            height,
-            Margins(0.62, 1.08),
-        )
+        Panel("Value by weighted importance sampling", draw_values, height, Margins(left=0.62, right=1.08)),
+        Panel("Patients behind that value", draw_ess, height - legend, Margins(left=0.7, top=0.3 + legend)),
     ]
-    if len(curves):
-        legend = 0.15 * math.ceil(len(run.settings["polar"]["c"]) / _LEGEND_COLUMNS) + 0.05
-        margins = Margins(left=0.7, top=0.3 + legend)
-        panels.append(Panel("Patients behind that value", partial(_draw_ess, run, curves), height - legend, margins))
     return Chart("value-by-iteration", "Weighted importance sampling by iteration", panels)
 
 
@@ -81,7 +75,7 @@ def _draw_values(run: Run, curves: pd.DataFrame, height: float, axes: Axes) -> N
             mark = {"marker": style["marker"] or "o", "ms": 6, "mfc": "none", "mew": 0.9, "ls": "", "zorder": 4}
             axes.plot([0.94 * last], [row["published_value"]], **style | mark)
     axes.set_ylabel(f"Value, {run.unit} (higher is better)")
-    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10]))
 
     # Each line is named at its end, as a legend of fifteen entries could not be read.
     bottom, top = axes.get_ylim()

@@ -37,7 +37,9 @@ def write_page(folder: Path) -> Path:
 def _charts(run: Run) -> list[Chart]:
     charts = [actions.actions_chart(run), weights_chart(run)]
     if run.policies:
-        charts += [gains.gains_chart(run), gains.estimators_chart(run), iterations_chart(run)]
+        charts += [gains.gains_chart(run), gains.estimators_chart(run)]
+    if any(row["method"] == "polar" for row in run.policies):
+        charts.append(iterations_chart(run))
     if run.origins is not None:
         charts.append(missingness_chart(run.origins))
     return [chart for chart in charts if chart.panels]

@@ -1,0 +1,56 @@
+"""The report as a reader sees it, in headless Chromium."""
+
+import os
+import shutil
+
+import pytest
+
+# For each chart: how many of its shapes take up room, and any label that does not lie wholly inside it.
+CHARTS = """() => [...document.querySelectorAll("figure svg")].map(svg => {
+    const frame = svg.getBoundingClientRect();
+    const boxes = name => [...svg.querySelectorAll(name)].map(node => [node, node.getBoundingClientRect()]);
+    const outside = box => Math.max(
+        frame.left - box.left, box.right - frame.right, frame.top - box.top, box.bottom - frame.bottom) > 2;
+    return {
+        name: svg.ariaLabel,
+        width: frame.width,
+        shapes: boxes("path, use").filter(([, box]) => box.width + box.height > 0).length,
+        labels: boxes("text").length,
+        cut: boxes("text").filter(([, box]) => outside(box)).map(([node]) => node.textContent),
+    };
+})"""
+DANGLING = """() => [...document.querySelectorAll("a, use")]
+    .map(node => node.getAttribute("href") ?? node.getAttribute("xlink:href"))
+    .filter(target => document.querySelectorAll(`[id="${target.slice(1)}"]`).length !== 1)"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium")
+    if not chromium:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.mark.parametrize(("run", "n_charts"), [("hospital_run", 12), ("table_run", 4)])
+def test_every_chart_draws_offline_wide_and_narrow(browser, request, run, n_charts):
+    address = (request.getfixturevalue(run) / "report.html").as_uri()
+    page, complaints, requests = browser.new_page(offline=True), [], []
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda complaint: complaints.append(str(complaint)))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(address)
+    for width in (1200, 375):
+        page.set_viewport_size({"width": width, "height": 800})
+        charts = page.evaluate(CHARTS)
+        assert len(charts) == n_charts
+        for chart in charts:
+            assert chart["width"] > 300 and chart["shapes"] > 5 and chart["labels"] > 3 and not chart["cut"], chart
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.evaluate(DANGLING) == []
+    assert page.locator("script, img").count() == 0
+    assert complaints == []
+    assert len(requests) == 1 and requests[0].startswith("file:")
