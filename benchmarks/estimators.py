@@ -12,6 +12,7 @@ import pandas as pd
 
 from benchmarks.hospital import PAPER_STAYS, hospital_table, in_parallel
 from pipeline.settings import load_settings
+from pipeline.study.adjustment import with_adjusters
 from pipeline.study.learning import Label, learn, policy_labels
 from pipeline.study.prepared import study_rewards, with_propensities
 from pipeline.study.split import evaluated, one_thread
@@ -60,13 +61,12 @@ def study(training: int, *, cohorts: int, stays: int) -> pd.DataFrame:
         summaries = []
         for cohort in range(cohorts):
             table = hospital_table(Hospital(), stays, 10_000 * (training + 1) + cohort, SETTINGS)
-            test = with_propensities(table.data, SETTINGS)[0]
-            scaled, groups = scaling.apply(test), test.groups
+            test = with_propensities(table.data, table.schema, SETTINGS)[0]
+            scaled = scaling.apply(test)
             stages = [scaled.histories(k) for k in range(test.n_stages)]
             probabilities = [np.array([policy.probabilities(histories) for policy in policies]) for histories in stages]
-            result = evaluated(
-                test, probabilities, study_rewards(table, SETTINGS), groups, groups.max() + 1, SETTINGS, cohort
-            )
+            adjusted, rewards = with_adjusters(test, table.schema), study_rewards(table, SETTINGS)
+            result = evaluated(adjusted, probabilities, rewards, SETTINGS, seed=cohort)
             summaries.append(
                 summarise(labels, [{**result, "true_gains": gains}], SETTINGS, clinician_truth=truth.clinician_values)
             )

@@ -3,17 +3,16 @@
 import multiprocessing
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pipeline.runs.resources import default_workers
-from pipeline.sepsis import ACTION_COORDINATES, N_ACTIONS, N_STAGES
+from pipeline.sepsis import ACTION_COORDINATES, FEATURES, N_ACTIONS, N_STAGES
 from pipeline.settings import Settings
 from pipeline.synthetic import Hospital
 from pipeline.tables import TrajectoryTable
-from pipeline.tables.schema import Schema, StageSchema
+from pipeline.tables.schema import Schema, StageSchema, Variable
 
 PAPER_STAYS = 16_265
 
@@ -21,15 +20,17 @@ PAPER_STAYS = 16_265
 def hospital_table(hospital: Hospital, stays: int, seed: int, settings: Settings) -> TrajectoryTable:
     """What extraction and reading would give for this hospital, without the files."""
     cohort = hospital.sample(stays, seed=seed, settings=settings.cohort)
-    stage = StageSchema(variables=(), actions=tuple(range(N_ACTIONS)), coordinates=ACTION_COORDINATES.tolist())
+    variables = tuple(Variable(name=name) for name in FEATURES)
+    stage = StageSchema(variables=variables, actions=tuple(range(N_ACTIONS)), coordinates=ACTION_COORDINATES.tolist())
     schema = Schema(
         stages=(stage,) * N_STAGES,
+        closing=variables,
         sepsis=True,
         dose_edges=cohort.edges,
         alignment=settings.cohort.alignment,
         reward=settings.cohort.reward,
     )
-    return replace(TrajectoryTable(cohort.data, np.arange(stays), schema), extra_rewards=cohort.rewards)
+    return TrajectoryTable(cohort.data, np.arange(stays), schema, extra_rewards=cohort.rewards)
 
 
 def in_parallel(function: Callable[[Any], Any], jobs: Iterable[Any], workers: int | None) -> list[Any]:

@@ -89,9 +89,7 @@ def main() -> None:
     print(gains_table.assign(mean=mean, share_of_greedy=mean / (greedy - usual)).round(3).to_string())
     print(f"CPU seconds: GP fit {gp_seconds:.1f}; rollouts and updates for all c {seconds:.1f}")
     if options.plain_histories:
-        print(
-            f"The plain implementation, on the same GP: {plain_seconds:.0f}, or {plain_seconds / seconds:.0f} times as long"
-        )
+        print(f"Plain, on the same GP: {plain_seconds:.0f}, or {plain_seconds / seconds:.0f} times as long")
     print(
         f"The update loop: {speed / 1e9:.0f} GFLOP/s, {speed / peak:.0%} of a large float32 product's {peak / 1e9:.0f}"
     )

@@ -39,26 +39,26 @@ class ScalingSettings(FrozenSettings):
 class ResourceSettings(FrozenSettings):
     """What a run may use. None of these changes a result."""
 
-    workers: int | None = Field(None, ge=1, le=1024)
+    workers: int | None = Field(default=None, ge=1, le=1024)
     """Worker processes. By default, one per core that the container's CPU and memory limits allow."""
-    duckdb_memory: str | None = Field(None, pattern=r"(?i)^\d+(\.\d+)? ?[MGT]i?B$")
+    duckdb_memory: str | None = Field(default=None, pattern=r"(?i)^\d+(\.\d+)? ?[MGT]i?B$")
     """DuckDB's memory limit, such as `2GB`. By default it follows the container's limit."""
 
 
 class Settings(FrozenSettings):
     """Everything that shapes a run."""
 
-    format_version: int = Field(FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
+    format_version: int = Field(default=FORMAT_VERSION, ge=1, le=FORMAT_VERSION)
     """The version of the settings file's format."""
     preset: Literal["authors"] | None = None
     """A bundle of settings, which all others override."""
-    splits: int = Field(200, ge=1, le=100_000)
+    splits: int = Field(default=200, ge=1, le=100_000)
     """Random 50/50 splits into a training and a test half."""
     split_by: Literal["patient", "trajectory"] = "patient"
     """What a split keeps together."""
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
     """Seeds every random choice."""
-    methods: tuple[Method, ...] = Field(METHODS, min_length=1)
+    methods: tuple[Method, ...] = Field(default=METHODS, min_length=1)
     """The methods to run. The clinicians' observed return is always given."""
     private_files: bool = True
     """Make files with patient rows readable by their owner alone."""

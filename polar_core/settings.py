@@ -26,9 +26,9 @@ class GPSettings(FrozenSettings):
     """The mean function."""
     share_stages: bool = True
     """One GP with the stage as an input, where all stages have the same features and actions, and a reward."""
-    inducing_points: int = Field(96, ge=1, le=2048)
+    inducing_points: int = Field(default=96, ge=1, le=2048)
     """With no more rows than this, the GP is exact."""
-    steps: int = Field(80, ge=0)
+    steps: int = Field(default=80, ge=0)
     """Gradient steps on the marginal likelihood. 0 keeps the three starting values below."""
     variance: tuple[Positive, ...] = ()
     """Starting kernel variance for each stage; the last serves all later stages. Empty: from the data."""
@@ -48,9 +48,9 @@ class LinearSettings(FrozenSettings):
 class PolarSettings(FrozenSettings):
     """The POLAR learner."""
 
-    c: tuple[Pessimism, ...] = Field((0.0, 5.0, 10.0, 20.0, 50.0), min_length=1, max_length=32)
+    c: tuple[Pessimism, ...] = Field(default=(0.0, 5.0, 10.0, 20.0, 50.0), min_length=1, max_length=32)
     """The grid of pessimism multipliers."""
-    iterations: int = Field(20, ge=1, le=1000)
+    iterations: int = Field(default=20, ge=1, le=1000)
     """The paper's T."""
     step_size: Positive = 4.0
     """The paper's eta."""
@@ -62,7 +62,7 @@ class PolarSettings(FrozenSettings):
     """Whether the transition model sees the whole history or the latest state alone."""
     penalty: Literal["sd", "variance", "theory"] = "sd"
     """Gamma: the posterior standard deviation over the noise scale, its square, or the theory's confidence width."""
-    delta: float = Field(0.05, gt=0, lt=1)
+    delta: float = Field(default=0.05, gt=0, lt=1)
     """How often the theory's confidence width may fail."""
     rollout_noise: bool = True
     """Whether rollouts draw noise or follow the mean."""
@@ -70,19 +70,19 @@ class PolarSettings(FrozenSettings):
     """Past actions as one-hot features, as one-hot levels of each coordinate, or a column per action history."""
     histories: Literal["training", "uniform", "observed"] = "training"
     """Where the critic is fitted: training histories, uniform draws, or observed paths plus n/10 uniform draws."""
-    n_histories: int = Field(400, ge=1)
+    n_histories: int = Field(default=400, ge=1)
     """Histories per stage that rollouts start from (the paper's m); per action history under `columns`."""
-    n_rollouts: int = Field(1, ge=1)
+    n_rollouts: int = Field(default=1, ge=1)
     """Rollouts per history and action, at least. Small data get more, to fill `n_histories`."""
-    n_splines: int = Field(5, ge=2, le=32)
+    n_splines: int = Field(default=5, ge=2, le=32)
     """B-splines per feature."""
-    spline_degree: int = Field(2, ge=1, le=3)
+    spline_degree: int = Field(default=2, ge=1, le=3)
     """Their degree."""
-    critic_ridge: float = Field(1.0, ge=0)
+    critic_ridge: float = Field(default=1.0, ge=0)
     """Ridge penalty of the projection. 0 is minimum-norm least squares."""
-    support: float = Field(0.0, ge=0, lt=1)
+    support: float = Field(default=0.0, ge=0, lt=1)
     """Bar an action where the clinicians' fitted probability of it is below this."""
-    cv_folds: int = Field(2, ge=2, le=20)
+    cv_folds: int = Field(default=2, ge=2, le=20)
     """Folds of the training half with which `polar_cv` chooses c."""
     gp: GPSettings = GPSettings()
     linear: LinearSettings = LinearSettings()
@@ -98,11 +98,11 @@ class EvaluationSettings(FrozenSettings):
 
     behaviour: Literal["cross_fitted", "forest_in_sample"] = "cross_fitted"
     """The behaviour model. `forest_in_sample` is scored on its own rows, and exists to reproduce the paper."""
-    behaviour_folds: int = Field(5, ge=2, le=20)
+    behaviour_folds: int = Field(default=5, ge=2, le=20)
     """Folds by patient of the behaviour model."""
-    q_folds: int = Field(3, ge=2, le=20)
+    q_folds: int = Field(default=3, ge=2, le=20)
     """Folds by patient of the Q models of `dr`, `wdr` and `fqe`."""
-    clip: float | None = Field(None, ge=1)
+    clip: float | None = Field(default=None, ge=1)
     """Upper limit on cumulative importance weights. Off by default."""
-    confidence: float = Field(0.95, ge=0.5, lt=1)
+    confidence: float = Field(default=0.95, ge=0.5, lt=1)
     """Level of the intervals."""

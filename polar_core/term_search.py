@@ -144,7 +144,8 @@ def select_terms(
         (targets - targets.mean(axis=0)) / np.where(np.ptp(targets, axis=0) > 0, targets.std(axis=0), np.inf)
     ).astype(np.float32)
     chosen = [(0, 0, r) for r in range(n_actions)] + [(j + 1, 0, 0) for j in range(n_inputs * all_lines)]
-    n_fixed, limit = len(chosen), min(len(chosen) + max_added, n // _ROWS_PER_TERM)
+    n_fixed = len(chosen)
+    limit = n_fixed + min(max_added, (n - n_fixed) // _ROWS_PER_TERM)
     if n_fixed >= limit:
         return dictionary.terms(chosen)
     design = np.empty((limit, n), dtype=np.float32)

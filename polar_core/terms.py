@@ -57,7 +57,8 @@ def factor_values(columns: Floats, inputs: Ints, knots: Floats, shapes: Floats) 
             row[:] = columns[index] >= knot
         elif shape == LINE:
             np.subtract(columns[index], knot, out=row)
+        elif shape > 0:
+            np.subtract(np.maximum(columns[index], knot, out=row), knot, out=row)
         else:
-            (np.maximum if shape > 0 else np.minimum)(columns[index], knot, out=row)
-            np.subtract(*((row, knot) if shape > 0 else (knot, row)), out=row)
+            np.subtract(knot, np.minimum(columns[index], knot, out=row), out=row)
     return values

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from pipeline.errors import InputError
 from pipeline.settings import Settings
+from pipeline.study.adjustment import with_adjusters
 from pipeline.study.diagnostics import behaviour_diagnostics
 from pipeline.study.truth import Truth
 from pipeline.synthetic import Hospital
@@ -104,14 +105,13 @@ def prepare_study(table: TrajectoryTable, settings: Settings, *, hospital: Hospi
             f"{table.name}: {n_patients} patients cannot be split into a training and a test half. "
             f"Give data on at least {MIN_PATIENTS}, and on thousands for a result."
         )
-    if {"polar", "polar_cv"} & set(settings.methods):
-        try:
-            HistoryBasis.for_data(data, settings.polar)
-        except TooLargeError as error:
-            raise InputError(f"{table.name}: {error}") from None
+    try:
+        HistoryBasis.for_data(data, settings.polar)  # every run saves a POLAR policy, whatever its methods
+    except TooLargeError as error:
+        raise InputError(f"{table.name}: {error}") from None
     rewards = study_rewards(table, settings)
     with threadpool_limits(1):  # sums in another order would change the last digits
-        data, diagnostics = with_propensities(replace(data, rewards=rewards[0]), settings)
+        data, diagnostics = with_propensities(replace(data, rewards=rewards[0]), table.schema, settings)
         truth = Truth.of(hospital, table.schema, settings) if hospital else None
     # Clusters hold whole patients even where splits do not.
     clusters = patient_folds(table.data.groups, MAX_CLUSTERS, np.random.default_rng(settings.seed))
@@ -128,12 +128,14 @@ def study_rewards(table: TrajectoryTable, settings: Settings) -> Floats:
     return (rewards - rewards.min(axis=1, keepdims=True)) / np.where(span > 0, span, 1)
 
 
-def with_propensities(data: Trajectories, settings: Settings) -> tuple[Trajectories, dict[str, list[dict[str, Any]]]]:
+def with_propensities(
+    data: Trajectories, schema: Schema, settings: Settings
+) -> tuple[Trajectories, dict[str, list[dict[str, Any]]]]:
     """Cross-fit the behaviour model, unless the propensities are known or are to be fitted in sample."""
     if data.propensities is not None or settings.evaluation.behaviour != "cross_fitted":
         return data, {"behaviour": [], "calibration": []}
     modelled, frequencies = cross_fitted_probabilities(
-        data, n_folds=settings.evaluation.behaviour_folds, seed=settings.seed
+        with_adjusters(data, schema), n_folds=settings.evaluation.behaviour_folds, seed=settings.seed
     )
     diagnostics = behaviour_diagnostics(modelled, frequencies, data.actions)
     return replace(data, propensities=taken(modelled, data.actions).T.copy()), diagnostics

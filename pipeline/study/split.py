@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from pipeline.settings import Settings
+from pipeline.study.adjustment import with_adjusters
 from pipeline.study.learning import Learned, learn
 from pipeline.study.prepared import Study
 from polar_core.behaviour import forest_probabilities_in_sample
@@ -34,7 +35,7 @@ def one_thread() -> threadpool_limits:
     return threadpool_limits(1)
 
 
-def test_half(study: Study, split: int) -> tuple[Bools, int]:
+def evaluation_half(study: Study, split: int) -> tuple[Bools, int]:
     """Which rows a split evaluates on, and the seed of all its other random choices."""
     rng = np.random.default_rng([study.settings.seed, split])
     return patient_folds(study.data.groups, 2, rng) == 1, int(rng.integers(1, 2**31))
@@ -42,7 +43,7 @@ def test_half(study: Study, split: int) -> tuple[Bools, int]:
 
 def learn_split(study: Study, split: int) -> tuple[Scaling, Learned]:
     """The half of a split that never looks at the test rows, unless `scaling.before_split` says so."""
-    settings, (in_test, seed) = study.settings, test_half(study, split)
+    settings, (in_test, seed) = study.settings, evaluation_half(study, split)
     train = replace(study.data.take(~in_test), propensities=None)
     scaling = Scaling.fit(study.data if settings.scaling.before_split else train, settings.scaling.kind)
     return scaling, learn(scaling.apply(train), settings, study.schema, seed=seed)
@@ -50,7 +51,7 @@ def learn_split(study: Study, split: int) -> tuple[Scaling, Learned]:
 
 def run_split(study: Study, split: int) -> Arrays:
     """The aggregate results of one split, which depend on the study and the split's number alone."""
-    settings, (in_test, seed) = study.settings, test_half(study, split)
+    settings, (in_test, seed) = study.settings, evaluation_half(study, split)
     with one_thread():
         scaling, learned = learn_split(study, split)
         test, rewards = study.data.take(in_test), study.rewards[:, in_test]
@@ -62,8 +63,15 @@ def run_split(study: Study, split: int) -> Arrays:
             for k, n_actions in enumerate(test.n_actions)
         ]
         test = with_forest_if_needed(test, seed=seed)
+        clusters = study.clusters[in_test]
         result = evaluated(
-            test, probabilities, rewards, study.clusters[in_test], int(study.clusters.max()) + 1, settings, seed
+            with_adjusters(test, study.schema),
+            probabilities,
+            rewards,
+            settings,
+            seed=seed,
+            clusters=clusters,
+            n_clusters=int(study.clusters.max()) + 1,
         )
         result["split"] = np.array(split)
         result["chosen_c"] = np.array(np.nan if learned.chosen_c is None else learned.chosen_c)
@@ -90,10 +98,11 @@ def evaluated(
     test: Trajectories,
     probabilities: Sequence[Floats],
     rewards: Floats,
-    clusters: Ints,
-    n_clusters: int,
     settings: Settings,
+    *,
     seed: int,
+    clusters: Ints | None = None,
+    n_clusters: int | None = None,
 ) -> Arrays:
     """Every estimator for the policies (P, n, A), as the arrays that `summarise` averages."""
     evaluation = evaluate_policies(

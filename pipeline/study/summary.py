@@ -135,7 +135,13 @@ def _commonest_c(splits: Sequence[Split]) -> float:
 def _clinician_row(splits: Sequence[Split], confidence: float, truth: Sequence[float] | None) -> dict[str, Any]:
     values, n = split_mean(splits, "observed"), float(split_mean(splits, "n_trajectories"))
     low, high = interval(values, split_mean(splits, "observed_influence"), confidence)
-    row = {"method": "clinician", "c": None, "estimator": "mean", "is_primary": True, "splits": len(splits)}
+    row: dict[str, Any] = {
+        "method": "clinician",
+        "c": None,
+        "estimator": "mean",
+        "is_primary": True,
+        "splits": len(splits),
+    }
     row |= {"ess": n, "capped_ess": n, "largest_share": 1 / n}
     row["split_sd"] = pd.Series([split["observed"][0] for split in splits]).std()
     for r, suffix in enumerate(REWARD_SUFFIXES[: len(values)]):

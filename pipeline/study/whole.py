@@ -9,6 +9,7 @@ import pandas as pd
 
 from pipeline.policy import TreatmentPolicy, sketch
 from pipeline.settings import Settings
+from pipeline.study.adjustment import with_adjusters
 from pipeline.study.learning import Label
 from pipeline.study.prepared import Study, study_rewards, with_propensities
 from pipeline.study.split import evaluated, one_thread, with_forest_if_needed
@@ -38,7 +39,7 @@ def evaluate_probabilities(
 ) -> pd.DataFrame:
     """The summary table of one policy, given per stage as (n, A), on all of `table`."""
     rewards, seed = study_rewards(table, settings), settings.seed
-    data = with_forest_if_needed(with_propensities(replace(table.data, rewards=rewards[0]), settings)[0], seed=seed)
-    stacked, groups = [np.asarray(stage)[None] for stage in probabilities], data.groups
-    result = evaluated(data, stacked, rewards, groups, int(groups.max()) + 1, settings, seed)
+    data = with_propensities(replace(table.data, rewards=rewards[0]), table.schema, settings)[0]
+    data = with_adjusters(with_forest_if_needed(data, seed=seed), table.schema)
+    result = evaluated(data, [np.asarray(stage)[None] for stage in probabilities], rewards, settings, seed=seed)
     return summarise([Label(method, c)], [result], settings)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from pipeline.sepsis import FEATURES
+from pipeline.sofa import pressor_points, sofa_no_pressor
 from pipeline.synthetic.physiology import Array, Noise, Patients, low_pressure
-from pipeline.synthetic.sofa import pressor_points, sofa_no_pressor
 
 
 @dataclass(frozen=True)

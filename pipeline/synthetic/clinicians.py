@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit, ndtr, ndtri
 
 from pipeline.sepsis import FEATURES, N_LEVELS
+from pipeline.sofa import pressure_score, sofa_no_pressor
 from pipeline.synthetic.physiology import Array
-from pipeline.synthetic.sofa import pressure_score, sofa_no_pressor
 from polar_core.data import Histories
 
 Edges = Mapping[str, Sequence[float]]

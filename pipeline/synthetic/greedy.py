@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from pipeline.sepsis import N_LEVELS
+from pipeline.sofa import pressor_points, sofa_no_pressor
 from pipeline.synthetic.chart import ORGAN_NOISE, ORGAN_PANELS, observe_organs
 from pipeline.synthetic.clinicians import Edges
 from pipeline.synthetic.course import Bin
 from pipeline.synthetic.physiology import BODY_NOISE, Array, Noise, advance
-from pipeline.synthetic.sofa import pressor_points, sofa_no_pressor
 
 N_FUTURES = 64
 _PATIENTS_AT_ONCE = 24  # keeps the arrays of patients x 25 actions x futures in the processor's cache

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 PRIMARY_ESTIMATOR = "fqe"
 MIN_PATIENTS = 100
-MIN_ESS = 20.0
+MIN_ESS = 30.0
 
 
 class Difference(NamedTuple):
@@ -32,8 +32,8 @@ def verdict(differences: Mapping[str, Difference], *, capped_ess: float, n_patie
     if capped_ess < MIN_ESS or math.isnan(primary.low):
         return Verdict(
             "cannot tell",
-            f"thin support: in effect {math.floor(capped_ess)} patients were treated as this policy would treat them, "
-            f"and {MIN_ESS:.0f} are needed",
+            f"thin support: too few patients were treated as this policy would treat them (a capped ESS of "
+            f"{math.floor(capped_ess)}, where {MIN_ESS:.0f} is needed)",
         )
     limits = f"the interval of the difference, {primary.low:+.3g} to {primary.high:+.3g},"
     if primary.low <= 0 <= primary.high:

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from pipeline.sepsis import PUBLISHED_EDGES
+from pipeline.sofa import pressor_points, sofa_no_pressor
 from pipeline.synthetic.course import NOISE, draw_noise, first_bin
 from pipeline.synthetic.greedy import expected_sofa
 from pipeline.synthetic.physiology import advance
-from pipeline.synthetic.sofa import pressor_points, sofa_no_pressor
 
 CALM = dict.fromkeys(NOISE, 0.0)
 

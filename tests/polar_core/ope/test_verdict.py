@@ -10,10 +10,10 @@ GAIN, LOSS, UNSURE = Difference(1, 0.5, 1.5), Difference(-1, -1.5, -0.5), Differ
 @pytest.mark.parametrize(
     ("changes", "capped_ess", "n_patients", "expected", "reason"),
     [
-        ({}, 20, 100, "better", "above 0"),
+        ({}, 30, 100, "better", "above 0"),
         ({"fqe": LOSS}, 50, 500, "worse", "below 0"),
         ({"fqe": UNSURE}, 50, 500, "cannot tell", "includes 0"),
-        ({}, 19.9, 500, "cannot tell", "thin support: in effect 19"),
+        ({}, 29.9, 500, "cannot tell", "capped ESS of 29"),
         ({}, 50, 99, "cannot tell", "too few patients"),
         ({"fqe": Difference(1, nan, nan)}, 50, 500, "cannot tell", "thin support"),
         ({"wis": LOSS}, 50, 500, "cannot tell", "disagree: the interval of wis"),

@@ -1,0 +1,175 @@
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.hospital import hospital_table
+from pipeline.errors import InputError
+from pipeline.mimic import extract
+from pipeline.settings import METHODS, load_settings
+from pipeline.study import Study, evaluate_probabilities, headline, prepare_study, run_split, study_key, write_results
+from pipeline.study.learning import no_treatment_actions, policy_labels
+from pipeline.study.split import evaluation_half, learn_split
+from pipeline.study.summary import summarise
+from pipeline.synthetic import Hospital
+from pipeline.tables import read_trajectories
+from pipeline.tables.schema import Schema, StageSchema
+
+RESULTS_PAGE = (Path(__file__).parents[3] / "docs" / "results.md").read_text(encoding="utf-8")
+KEYS = {
+    "values": ["split", "method", "c", "iteration", "estimator"],
+    "summary": ["method", "c", "estimator"],
+    "actions": ["method", "c", "stage", "action"],
+    "weights": ["method", "c", "stage"],
+    "behaviour": ["model", "stage"],
+    "calibration": ["model", "stage", "bin_low"],
+}
+
+
+def read(folder, name):
+    return pd.read_parquet(folder / f"{name}.parquet")
+
+
+@pytest.mark.parametrize("name", KEYS)
+def test_keys_are_unique_and_every_column_is_documented(folder, name):
+    table = read(folder, name)
+    assert len(table)
+    assert not table.duplicated(KEYS[name]).any()
+    section = RESULTS_PAGE.split(f"### `{name}.parquet`")[1].split("\n#")[0]
+    assert [column for column in table if f"`{column.removesuffix('_no_pressor')}`" not in section] == []
+
+
+@pytest.mark.parametrize("query", re.findall(r"```sql\n(.*?)```", RESULTS_PAGE, re.DOTALL))
+def test_the_documented_queries_run(folder, query, monkeypatch):
+    monkeypatch.chdir(folder)
+    assert len(duckdb.connect().sql(query).df())
+
+
+def test_the_summary_is_the_mean_of_the_splits_final_values(folder):
+    final = read(folder, "values").query("is_final").groupby(KEYS["summary"], dropna=False)[["value", "ess"]].mean()
+    summary = read(folder, "summary").sort_values(KEYS["summary"])
+    np.testing.assert_allclose(summary[["value", "ess"]], final)
+
+
+def test_every_c_starts_from_the_uniform_policy(folder):
+    wis = read(folder, "values").query("estimator == 'wis' and split == 1")
+    curves = wis.query("method == 'polar'")
+    assert curves.groupby("c")["iteration"].apply(list).tolist() == [[0, 1, 2, 3, 4]] * 5
+    np.testing.assert_allclose(
+        curves.query("iteration == 0")["value"], wis.query("method == 'uniform'")["value"].item()
+    )
+
+
+def test_the_clinicians_value_and_shares_are_those_of_the_test_half(study, splits, folder):
+    tests = [study.data.take(evaluation_half(study, split)[0]) for split in range(3)]
+    observed = read(folder, "values").query("method == 'clinician'")["value"]
+    np.testing.assert_allclose(observed, [test.rewards.sum(axis=1).mean() for test in tests])
+    shares = read(folder, "actions").set_index(["method", "stage", "action"])["share"].sort_index()
+    assert shares["clinician", 2, 0] == pytest.approx(np.mean([(test.actions[:, 1] == 0).mean() for test in tests]))
+    assert shares["no_treatment", 3, 0] == 1
+
+
+def test_without_a_vasopressor_both_rewards_have_the_same_true_value(folder):
+    row = read(folder, "summary").query("method == 'no_treatment'").iloc[0]
+    assert row["true_value"] == pytest.approx(row["true_value_no_pressor"], abs=0.15)
+    assert row["true_difference"] > 0 > row["true_difference_no_pressor"]
+
+
+def test_a_patient_is_never_on_both_sides(study):
+    in_test, patients = evaluation_half(study, 0)[0], study.data.patients
+    assert len(set(patients)) < len(patients)
+    assert not set(patients[in_test]) & set(patients[~in_test])
+    assert (in_test != evaluation_half(study, 1)[0]).any()
+
+
+def test_the_test_half_changes_neither_the_choice_of_c_nor_any_fit(study):
+    in_test, data = evaluation_half(study, 0)[0][:, None], study.data
+    altered = replace(
+        data,
+        states=tuple(np.where(in_test, 100 - 7 * state, state) for state in data.states),
+        actions=np.where(in_test, 24 - data.actions, data.actions),
+        rewards=np.where(in_test, -data.rewards, data.rewards),
+        propensities=data.propensities[::-1],
+    )
+    (scaling, learned), (other_scaling, other) = learn_split(study, 0), learn_split(replace(study, data=altered), 0)
+    assert learned.chosen_c == other.chosen_c
+    histories = scaling.histories(data.histories(2))
+    np.testing.assert_array_equal(histories.states, other_scaling.histories(data.histories(2)).states)
+    for policy, other_policy in zip(learned.policies, other.policies, strict=True):
+        np.testing.assert_array_equal(policy.probabilities(histories), other_policy.probabilities(histories))
+
+
+def test_repeating_a_split_does_not_narrow_the_intervals(study, splits):
+    labels = policy_labels(study.settings, study.schema)
+    once, often = (summarise(labels, [splits[0]] * count, study.settings) for count in (1, 50))
+    np.testing.assert_allclose(
+        once[["ci_low", "difference_high"]], often[["ci_low", "difference_high"]], rtol=1e-5, atol=1e-3
+    )
+
+
+def test_a_saved_study_gives_the_same_split(study, splits, tmp_path):
+    study.save(tmp_path)
+    again = run_split(Study.open(tmp_path), 1)
+    for name, array in splits[1].items():
+        np.testing.assert_array_equal(again[name], array, err_msg=name)
+
+
+def test_a_policys_estimates_do_not_depend_on_the_other_methods(study, splits):
+    alone = run_split(replace(study, settings=study.settings.model_copy(update={"methods": ("imitation",)})), 0)
+    np.testing.assert_allclose(alone["values"][:, 0], splits[0]["values"][:, -1], atol=1e-3)
+
+
+def test_the_clinicians_alone(study, tmp_path):
+    alone = replace(study, settings=study.settings.model_copy(update={"methods": ("clinician",)}))
+    assert headline(write_results(alone, [run_split(alone, 0)], tmp_path))[0]["method"].tolist() == ["clinician"]
+
+
+def test_the_key_follows_data_and_settings_but_not_the_number_of_splits():
+    def key(seed=0, **changes):
+        settings = load_settings(overrides=changes)
+        return study_key(hospital_table(Hospital(), 20, seed, settings), settings)
+
+    assert key() == key(splits=3, resources={"workers": 1})
+    assert len({key(), key(1), key(polar={"c": [1]}), key(evaluation={"clip": 5})}) == 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_running_vasopressor_is_not_taken_for_the_effect_of_the_next_dose(seed):
+    """Random doses are worth what the clinicians' are, without the vasopressor term. Unadjusted, they seem 2 better."""
+    settings = load_settings(overrides={"cohort": {"reward": "next_sofa_no_pressor"}, "evaluation": {"q_folds": 2}})
+    table = hospital_table(Hospital(), 600, seed, settings)
+    row = evaluate_probabilities(table, [np.full((600, 25), 0.04)] * 3, settings).query("estimator == 'fqe'").iloc[0]
+    assert row["verdict"] == "cannot tell"
+    assert abs(row["difference"]) < 1
+
+
+def test_too_few_patients_to_split():
+    settings = load_settings()
+    with pytest.raises(InputError, match="cannot be split"):
+        prepare_study(hospital_table(Hospital(), 3, 0, settings), settings)
+
+
+@pytest.mark.parametrize(("actions", "expected"), [(("drug", "Placebo"), [1]), ((0, 1), [0]), (("A", "B"), None)])
+def test_no_treatment_needs_an_action_that_says_so(actions, expected):
+    assert no_treatment_actions(Schema(stages=(StageSchema(variables=(), actions=actions),))) == expected
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("preset", [None, "authors"])
+def test_on_the_demo_every_method_runs_and_nothing_is_concluded(mimic_demo, tmp_path, preset):
+    settings = load_settings(preset=preset)
+    extract(mimic_demo, tmp_path / "cohort", settings.cohort, cache=tmp_path / "cache")
+    study = prepare_study(read_trajectories(tmp_path / "cohort" / "trajectories.parquet"), settings)
+    summary = write_results(study, [run_split(study, 0)], tmp_path)
+    assert set(summary["method"]) == set(METHODS)
+    assert set(summary.query("method != 'clinician'")["verdict"]) == {"cannot tell"}
+    assert summary.loc[summary["value"].isna(), "null_reason"].notna().all()
+    table, conclusions = headline(summary)
+    assert conclusions[0].startswith("Nothing can be concluded")
+    if preset:
+        assert table.set_index("method").loc["polar c=20", "published"] == "2.328"
+        assert 0 < summary.query("method == 'clinician'")["value"].item() < 3
