@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from polar_core.ope import PRIMARY_ESTIMATOR
-from polar_core.ope.verdict import MIN_ESS, MIN_PATIENTS
+from polar_core.ope.verdict import MIN_ESS
 
 _LEADING_METHODS = ("polar_cv", "polar", "policy")
 _IN_WORDS = {
@@ -55,11 +55,11 @@ def _difference(row: dict[Any, Any], suffix: str = "") -> str:
 
 def _conclusions(policies: pd.DataFrame, summary: pd.DataFrame) -> list[str]:
     lines = []
-    n_patients = int(summary["test_patients"].iloc[0])
-    if n_patients < MIN_PATIENTS:
+    n_patients, needed = summary[["test_patients", "patients_needed"]].iloc[0]
+    if n_patients < needed:
         lines.append(
-            f"Nothing can be concluded from so few patients: an evaluation has only {n_patients}. "
-            "The numbers show only that the pipeline runs."
+            f"Nothing can be concluded from so few patients: an evaluation has {n_patients:,}, and {needed:,} are "
+            "needed. Read the numbers only as a sign that the pipeline runs."
         )
     elif len(policies):
         leading = next((m for m in _LEADING_METHODS if (policies["method"] == m).any()), policies["method"].iloc[0])

@@ -17,6 +17,7 @@ from polar_core.data import Bools, Floats, Ints, Trajectories, patient_folds
 from polar_core.fitted import OnRawHistories
 from polar_core.ope.estimators import SAMPLING_ESTIMATORS, Weights, sampling_estimates
 from polar_core.ope.evaluation import evaluate_policies, taken
+from polar_core.ope.verdict import patients_needed
 from polar_core.polar import PolarFit
 from polar_core.scaling import Scaling
 
@@ -117,6 +118,7 @@ def evaluated(
         "largest_share": evaluation.weights.largest_share,
         "capped_ess": evaluation.capped_weights.ess[:, -1],
         "n_trajectories": np.array(len(test)),
+        "patients_needed": np.array(patients_needed(sum(state.shape[1] for state in test.states[: test.n_stages]))),
         "n_patients": np.array(test.groups.max() + 1),
     }
 

@@ -33,7 +33,7 @@ COLUMNS = {
     **_PER_REWARD,
     "is_primary": "bool",
     **dict.fromkeys(("ess", "capped_ess", "largest_share", "split_sd", "chosen_c", "published_value"), "float64"),
-    **dict.fromkeys(("splits", "test_patients"), "int64"),
+    **dict.fromkeys(("splits", "test_patients", "patients_needed"), "int64"),
     "confidence": "float64",
     "null_reason": "string",
     **{name + REWARD_SUFFIXES[1]: kind for name, kind in _PER_REWARD.items()},
@@ -61,6 +61,7 @@ def summarise(
 ) -> pd.DataFrame:
     """One row per method, c and estimator, from the arrays of `run_split`."""
     confidence, n_patients = settings.evaluation.confidence, round(float(split_mean(splits, "n_patients")))
+    needed = int(splits[0]["patients_needed"])
     paired = [_paired(split) for split in splits]
     values, differences = split_mean(splits, "values"), split_mean(paired, "differences")
     limits = estimator_intervals(values, _mean_influence(splits, "values", "influence"), confidence)
@@ -97,7 +98,9 @@ def summarise(
                 name: Difference(differences[r, p, e], difference_limits[0][r, p, e], difference_limits[1][r, p, e])
                 for e, name in enumerate(ESTIMATORS)
             }
-            shared: dict[str, Any] = verdict(by_name, capped_ess=capped_ess[p], n_patients=n_patients)._asdict()
+            shared: dict[str, Any] = verdict(
+                by_name, capped_ess=capped_ess[p], n_patients=n_patients, needed=needed
+            )._asdict()
             if clinician_truth and gains is not None:
                 shared |= {"true_value": clinician_truth[r] + gains[r, p], "true_difference": gains[r, p]}
             for e, (row, difference) in enumerate(zip(policy_rows, by_name.values(), strict=True)):
@@ -107,7 +110,7 @@ def summarise(
         rows += policy_rows
     rows.append(_clinician_row(splits, confidence, clinician_truth))
     for row in rows:
-        row |= {"test_patients": n_patients, "confidence": confidence}
+        row |= {"test_patients": n_patients, "patients_needed": needed, "confidence": confidence}
         if settings.preset == "authors" and row["estimator"] in ("wis", "mean"):
             row["published_value"] = PUBLISHED_VALUES.get((row["method"], row["c"]))
     return typed(rows, COLUMNS)

@@ -16,8 +16,6 @@ from polar_core.features import action_features, history_matrix
 from polar_core.term_search import select_terms
 from polar_core.terms import with_constant
 
-_ROWS_PER_TERM = 12
-
 
 class QValues(NamedTuple):
     """For R rewards and P policies. Each trajectory's values come from a model that was not fitted to it."""
@@ -45,7 +43,7 @@ class _Regression:
         terms = select_terms(stage.x[train], taken[train], reference_targets.mean(axis=1, keepdims=True), rounds=rounds)
         self.stage, history_part, action = stage, terms.history_part(stage.x).T, terms.action
         scores = _treatment_scores(history_part[action == 0], taken, train)
-        if len(train) > _ROWS_PER_TERM * (len(action) + len(scores) * taken.shape[1]):
+        if len(train) > len(action) + len(scores) * taken.shape[1]:
             by_action = np.tile(scores, (taken.shape[1] - 1, 1))
             history_part = np.concatenate([history_part, np.square(scores), by_action])
             action = np.concatenate([action, np.repeat(np.arange(taken.shape[1]), len(scores))])

@@ -22,13 +22,16 @@ class Verdict(NamedTuple):
     reason: str
 
 
-def verdict(differences: Mapping[str, Difference], *, capped_ess: float, n_patients: float) -> Verdict:
+def patients_needed(n_features: int) -> int:
+    """With fewer than ten patients per feature of the history, the Q models miss confounding that the intervals hide."""
+    return max(MIN_PATIENTS, 10 * n_features)
+
+
+def verdict(differences: Mapping[str, Difference], *, capped_ess: float, n_patients: int, needed: int) -> Verdict:
     """Judge from the `fqe`, `wdr` and `wis` differences, and the support and patients of one evaluation."""
     primary = differences[PRIMARY_ESTIMATOR]
-    if n_patients < MIN_PATIENTS:
-        return Verdict(
-            "cannot tell", f"too few patients: {n_patients:.0f} to evaluate on, and {MIN_PATIENTS} are needed"
-        )
+    if n_patients < needed:
+        return Verdict("cannot tell", f"too few patients: {n_patients:,} to evaluate on, and {needed:,} are needed")
     if capped_ess < MIN_ESS or math.isnan(primary.low):
         return Verdict(
             "cannot tell",

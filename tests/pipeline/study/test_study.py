@@ -12,6 +12,7 @@ from pipeline.errors import InputError
 from pipeline.mimic import extract
 from pipeline.settings import METHODS, load_settings
 from pipeline.study import Study, evaluate_probabilities, headline, prepare_study, run_split, study_key, write_results
+from pipeline.study.adjustment import with_adjusters
 from pipeline.study.learning import no_treatment_actions, policy_labels
 from pipeline.study.split import evaluation_half, learn_split
 from pipeline.study.summary import summarise
@@ -137,14 +138,21 @@ def test_the_key_follows_data_and_settings_but_not_the_number_of_splits():
     assert len({key(), key(1), key(polar={"c": [1]}), key(evaluation={"clip": 5})}) == 4
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_running_vasopressor_is_not_taken_for_the_effect_of_the_next_dose(seed):
-    """Random doses are worth what the clinicians' are, without the vasopressor term. Unadjusted, they seem 2 better."""
-    settings = load_settings(overrides={"cohort": {"reward": "next_sofa_no_pressor"}, "evaluation": {"q_folds": 2}})
-    table = hospital_table(Hospital(), 600, seed, settings)
-    row = evaluate_probabilities(table, [np.full((600, 25), 0.04)] * 3, settings).query("estimator == 'fqe'").iloc[0]
-    assert row["verdict"] == "cannot tell"
-    assert abs(row["difference"]) < 1
+def test_the_evaluation_is_told_whether_a_vasopressor_already_runs():
+    table = hospital_table(Hospital(), 300, 0, load_settings())
+    added = with_adjusters(table.data, table.schema).states[1][:, -2:]
+    np.testing.assert_array_equal(added[:, 0], -table.extra_rewards["next_sofa_no_pressor"][:, 0])
+    np.testing.assert_array_equal(added[:, 1] > 0, table.data.actions[:, 0] % 5 > 0)
+
+
+def test_a_few_hundred_patients_with_long_histories_get_no_verdict():
+    """On this cohort random doses seem clearly better than the clinicians', and in truth are worth the same."""
+    settings = load_settings(overrides={"cohort": {"reward": "next_sofa_no_pressor"}})
+    summary = evaluate_probabilities(
+        hospital_table(Hospital(), 500, 1, settings), [np.full((500, 25), 0.04)] * 3, settings
+    )
+    assert summary["verdict"][0] == "cannot tell"
+    assert summary["reason"][0].endswith("1,350 are needed")
 
 
 def test_too_few_patients_to_split():

@@ -22,7 +22,7 @@ GAIN, LOSS, UNSURE = Difference(1, 0.5, 1.5), Difference(-1, -1.5, -0.5), Differ
 )
 def test_the_rule(changes, capped_ess, n_patients, expected, reason):
     result = verdict(
-        {"fqe": GAIN, "wdr": UNSURE, "wis": UNSURE} | changes, capped_ess=capped_ess, n_patients=n_patients
+        {"fqe": GAIN, "wdr": UNSURE, "wis": UNSURE} | changes, capped_ess=capped_ess, n_patients=n_patients, needed=100
     )
     assert result.verdict == expected
     assert reason in result.reason
