@@ -95,11 +95,10 @@ def _draw_maps(run: Run, stages: Sequence[int], maps: Floats, axes: Axes) -> Non
         axes.text(left + N_LEVELS / 2, top - 0.25, f"stage {stage}", ha="center", size=7, color=GREY)
         for level, label in enumerate(fluids if column == 0 else ()):
             axes.text(-0.2, top + N_LEVELS - level - 0.35, label, ha="right", size=6.5)
-    slant: dict[str, Any] = {"rotation": 45, "rotation_mode": "anchor", "ha": "right"} if run.dose_edges else {}
+    slanted: dict[str, Any] = {"rotation": 45, "rotation_mode": "anchor", "ha": "right", "va": "center"}
+    upright: dict[str, Any] = {"ha": "center", "va": "top"}
     for level, label in enumerate(pressors):
-        axes.text(
-            level + 0.5, height + 0.4, label, va="center" if slant else "top", size=6.5, **{"ha": "center"} | slant
-        )
+        axes.text(level + 0.5, height + 0.4, label, size=6.5, **(slanted if run.dose_edges else upright))
     axes.text(_PITCH, height + 1.0, f"← Vasopressor, {units['vp']}", size=7)
     axes.text(-3.8, (height + 1.1) / 2, f"Fluid, {units['iv']}", ha="center", va="center", rotation=90, size=7)
 

@@ -43,15 +43,19 @@ def spread(positions: Floats, gap: float) -> Floats:
     return places
 
 
-def _style(run: Run, row: Row) -> dict[str, Any]:
+def _style(run: Run, row: Row, **changes: Any) -> dict[str, Any]:
+    colour: Any
     if row["method"] == "polar":
         grid = run.settings["polar"]["c"]
         rank = grid.index(row["c"])
         colour = colormaps["viridis"](0.85 * (1 - rank / max(len(grid) - 1, 1)))
-        return {"color": colour, "marker": POLAR_MARKERS[rank % len(POLAR_MARKERS)], "ms": 3, "lw": 1.3, "zorder": 3}
-    own = {"clinician": (INK, "", "-"), "polar_cv": (INK, "*", ":")}
-    colour, marker, line = (BASELINE_STYLES | own)[row["method"]]
-    return {"color": colour, "marker": marker, "ms": 3, "ls": line, "lw": 1.3 if row["method"] == "clinician" else 0.8}
+        marker, line, width = POLAR_MARKERS[rank % len(POLAR_MARKERS)], "-", 1.3
+    else:
+        own = {"clinician": (INK, "", "-"), "polar_cv": (INK, "*", ":")}
+        colour, marker, line = (BASELINE_STYLES | own)[row["method"]]
+        width = 1.3 if row["method"] == "clinician" else 0.8
+    layer = 3 if row["method"] == "polar" else 2
+    return {"color": colour, "marker": marker, "ms": 3, "ls": line, "lw": width, "zorder": layer, **changes}
 
 
 def _iteration_axis(run: Run, axes: Axes) -> int:
@@ -65,15 +69,15 @@ def _draw_values(run: Run, curves: pd.DataFrame, height: float, axes: Axes) -> N
     last = _iteration_axis(run, axes)
     rows = [*run.estimates("wis"), run.clinicians]
     for row in rows:
-        style = _style(run, row) | {"clip_on": False}
+        style = _style(run, row, clip_on=False)
         if row["method"] == "polar":
             curve = curves.loc[row["name"], "value"]
             axes.plot(np.array(curve.index), np.array(curve), markevery=max(1, last // 5), **style)
         else:
             axes.plot([0, last], [row["value"]] * 2, markevery=[1], **style)
         if pd.notna(row["published_value"]):
-            mark = {"marker": style["marker"] or "o", "ms": 6, "mfc": "none", "mew": 0.9, "ls": "", "zorder": 4}
-            axes.plot([0.94 * last], [row["published_value"]], **style | mark)
+            mark = _style(run, row, marker=style["marker"] or "o", ms=6, mfc="none", mew=0.9, ls="", zorder=4)
+            axes.plot([0.94 * last], [row["published_value"]], **mark)
     axes.set_ylabel(f"Value, {run.unit} (higher is better)")
     axes.yaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10]))
 
@@ -100,7 +104,7 @@ def _draw_ess(run: Run, curves: pd.DataFrame, axes: Axes) -> None:
     for row in run.policies:
         if row["method"] == "polar":
             curve = curves.loc[row["name"], "ess"]
-            style = _style(run, row) | {"markevery": max(1, last // 5), "label": row["name"].removeprefix("POLAR, ")}
+            style = _style(run, row, markevery=max(1, last // 5), label=row["name"].removeprefix("POLAR, "))
             axes.plot(np.array(curve.index), np.array(curve).clip(1), clip_on=False, **style)
     ess_axis(axes, "y", run.clinicians["ess"])
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=_LEGEND_COLUMNS, fontsize=7)

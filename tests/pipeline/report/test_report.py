@@ -133,7 +133,9 @@ def test_null_estimates_are_named_at_any_number_of_stages(table_run, tmp_path):
 
     change_table(folder, "summary", undefined)
     change_table(folder, "weights", lambda table: pd.concat(table.assign(stage=k, ess=0.0) for k in range(1, 8)))
-    change_table(folder, "actions", lambda table: pd.concat(table.assign(stage=k) for k in range(1, 8)))
+    change_table(
+        folder, "actions", lambda table: pd.concat(table.query("action == 'none'").assign(stage=k) for k in range(1, 8))
+    )
     html = write_report(folder).read_text(encoding="utf-8")
     assert "could not be estimated: nobody was so treated" in words(html, 'p class="lead"')
     assert words(html, 'figure id="figure-gains-by-estimator"').count("no estimate") == 3
