@@ -183,23 +183,28 @@ def _starts(
     return Trajectories(states, actions, np.zeros(actions.shape), data.action_coordinates), settings.n_rollouts
 
 
+def _gram(features: Floats) -> Floats:
+    """In float64: the splines of each feature add up to 1, and float32 would make the singular result indefinite."""
+    precise = features.astype(np.float64)
+    return precise.T @ precise
+
+
 def _solve(gram: Floats, right: Floats, blocks: int, ridge: float) -> Floats:
     """Ridge coefficients. Each block's constant is free; with no ridge, a trace of one picks the minimum norm."""
     penalty = np.full(len(gram), float(ridge))
     penalty[:: len(gram) // blocks] = 0
-    penalty += 2e-6 * np.diag(gram).max()  # the Gram matrix is singular, and was summed in float32
-    factor = cho_factor(gram.astype(np.float64) + np.diag(penalty), overwrite_a=True, check_finite=False)
+    penalty += 2e-6 * np.diag(gram).max()
+    factor = cho_factor(gram + np.diag(penalty), overwrite_a=True, check_finite=False)
     return cho_solve(factor, right, check_finite=False).astype(np.float32)
 
 
 def _projector(features: Floats, blocks: int, ridge: float) -> Floats:
-    precise = features.astype(np.float64)
-    return _solve(precise.T @ precise, precise.T, blocks, ridge).T
+    return _solve(_gram(features), features.T, blocks, ridge).T
 
 
 def _project_once(values: Floats, features: Floats, blocks: int, ridge: float, n_actions: int) -> Floats:
     right = _project(values, features, n_actions)
-    return _solve(features.T @ features, right.reshape(-1, right.shape[2]).T, blocks, ridge).T.reshape(right.shape)
+    return _solve(_gram(features), right.reshape(-1, right.shape[2]).T, blocks, ridge).T.reshape(right.shape)
 
 
 def _observed_regressions(
@@ -219,11 +224,11 @@ def _observed_regressions(
     for later in range(stage, data.n_stages):
         _, rewards, gamma = world.step(data.histories(later), data.actions[:, later, None], rng, states=False)
         totals += np.hstack([rewards, gamma])
-    observed, drawn_gram = basis(data.histories(stage)), drawn.T @ drawn
+    observed, drawn_gram = basis(data.histories(stage)), _gram(drawn)
     solutions = []
     for action in range(data.n_actions[stage]):
         rows = data.actions[:, stage] == action
         right = np.hstack([observed[rows].T @ totals[rows], drawn.T])
-        solutions.append(_solve(drawn_gram + observed[rows].T @ observed[rows], right, basis.blocks(stage), ridge).T)
+        solutions.append(_solve(drawn_gram + _gram(observed[rows]), right, basis.blocks(stage), ridge).T)
     stacked = np.array(solutions)
     return stacked[:, 2:], stacked[:, :2].transpose(1, 0, 2).copy()

@@ -138,6 +138,15 @@ def test_support_bars_what_clinicians_never_do_in_training_and_afterwards():
     assert free.probabilities(middling)[:, 1].mean() < 0.2 < 0.8 < barred.probabilities(middling)[:, 1].mean()
 
 
+@pytest.mark.parametrize("histories", ["training", "observed"])
+def test_least_squares_without_a_ridge_copes_with_many_alike_features(histories):
+    rng = np.random.default_rng(0)
+    actions = rng.integers(2, size=(3000, 1))
+    data = Trajectories(((rng.random((3000, 130)) < 0.02) * 0.9 + 0.03,), actions, 1.0 * actions, (np.eye(2),))
+    options = PolarSettings(dynamics="linear", c=(0,), histories=histories, critic_ridge=0, n_histories=10)
+    assert fit_polar(data, options, seed=0).policy(0).probabilities(data.histories(0))[:, 1].mean() > 0.9
+
+
 def test_a_column_per_action_history_is_refused_where_it_cannot_fit():
     data = Trajectories((np.zeros((3, 43)),) * 3, np.zeros((3, 3), dtype=int), np.zeros((3, 3)), (np.eye(25),) * 3)
     with pytest.raises(TooLargeError, match="one_hot"):
