@@ -30,6 +30,9 @@ def block_ridge(blocks: Sequence[Floats], target: Floats, weights: Floats | None
     """
     from scipy.linalg import lapack
 
+    # A wide block's coefficients lie in the span of its rows, so a basis of that span gives the same fit sooner.
+    spans = [np.linalg.qr(block.T)[0] if block.shape[1] > len(target) else None for block in blocks]
+    blocks = [block if span is None else block @ span for block, span in zip(blocks, spans, strict=True)]
     sizes = np.array([block.shape[1] for block in blocks])
     block_of = np.repeat(np.arange(len(blocks)), sizes)
     weights = np.ones(len(target)) if weights is None else weights * weights.sum() / (weights**2).sum()
@@ -57,4 +60,6 @@ def block_ridge(blocks: Sequence[Floats], target: Floats, weights: Floats | None
             noise = residual / max(n_effective - 1 - used.sum(), 1.0)
             lengths = np.bincount(block_of, coefficients**2, len(blocks))
             penalties = np.clip(noise * used / np.maximum(lengths, 1e-30), floor, 1e3 * n_effective)
-    return target_mean - float(design_mean @ coefficients), np.split(coefficients, np.cumsum(sizes)[:-1])
+    parts = zip(np.split(coefficients, np.cumsum(sizes)[:-1]), spans, strict=True)
+    intercept = target_mean - float(design_mean @ coefficients)
+    return intercept, [part if span is None else span @ part for part, span in parts]
