@@ -8,7 +8,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 .PHONY: demo test lint install torch dist constraints
 
 demo: install
-	$(BIN)/polar run --stays 2000 --splits 6 --out runs/demo
+	$(BIN)/polar run --stays 3500 --splits 4 --out runs/demo
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
@@ -41,7 +41,7 @@ $(BIN)/python:
 $(VENV)/.torch: constraints.txt | $(BIN)/python
 	@echo "Installing into $(VENV). The first time takes a few minutes."
 ifeq ($(shell uname -s),Linux)
-	$(PIP) --no-deps '$(TORCH)+cpu' 2>/dev/null || \
+	@$(PIP) --no-deps '$(TORCH)+cpu' 2>/dev/null || \
 		$(PIP) --no-deps '$(TORCH)+cpu' --index-url https://download.pytorch.org/whl/cpu
 endif
 	touch $@

@@ -57,14 +57,18 @@ def show_table(title: str, rows: Sequence[Mapping[str, Any]]) -> None:
         table.add_column(name, justify="left" if isinstance(value, str) else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(_cell, row.values()))
+    console = _console()
+    if console.measure(table, options=console.options.update_width(LOG_WIDTH)).maximum > console.width:
+        table.padding = (0, 0)  # closer columns read better than broken rows
     show(f"\n{title}")
-    _console().print(table)
+    console.print(table)
 
 
 def show_notes(notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> None:
     lines = [*notes, *(f"Warning: {warning}" for warning in warnings)]
     if lines:
-        show("\n" + "\n".join(lines))
+        console = _console()
+        console.print("\n" + "\n".join(lines), soft_wrap=not console.is_terminal)
 
 
 def show_files(files: Mapping[Path, str]) -> None:
