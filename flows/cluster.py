@@ -29,8 +29,8 @@ def check_cluster(address: str) -> None:
         import distributed
     except ImportError:
         raise InputError('--dask needs the dask extra. In the project\'s folder: pip install ".[dask]"') from None
-    log = logging.getLogger("distributed")  # it prints tracebacks for faults that we put into words
-    log.handlers, log.propagate = [logging.NullHandler()], False
+    for name in ("distributed", "distributed.client"):  # they print tracebacks for faults that we put into words
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         distributed.Client(address, **CLIENT_OPTIONS).close()
     except Exception:

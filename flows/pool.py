@@ -17,6 +17,8 @@ from flows.faults import RESUME, PassingError, RunError
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "NUMEXPR_NUM_THREADS"), "1"
 )
+# By default glibc hands each large array back to the system, and faulting the next one in takes a tenth of the time.
+KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 
 
 class WorkerPool:
@@ -57,7 +59,7 @@ class WorkerPool:
             self._refuse_if_closed()
             if not self._idle.empty():
                 return self._idle.get()
-            self._started.append(start_child("flows.worker", env=os.environ | ONE_THREAD, stdout=subprocess.PIPE))
+            self._started.append(start_child("flows.worker", env=KEEP_MEMORY | dict(os.environ) | ONE_THREAD, stdout=subprocess.PIPE))
             return self._started[-1]
 
     def _refuse_if_closed(self) -> None:
