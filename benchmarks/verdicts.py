@@ -37,7 +37,7 @@ def run(job: tuple[str, int], *, stays: int, splits: int, methods: list[str], c:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=40, help="in each world")
-    parser.add_argument("--splits", type=int, default=3)
+    parser.add_argument("--splits", type=int, default=2)
     parser.add_argument("--stays", type=int, default=PAPER_STAYS)
     parser.add_argument("--methods", nargs="+", default=["polar", "no_treatment"])
     parser.add_argument("--c", nargs="+", type=float, default=[10])

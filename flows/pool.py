@@ -59,7 +59,9 @@ class WorkerPool:
             self._refuse_if_closed()
             if not self._idle.empty():
                 return self._idle.get()
-            self._started.append(start_child("flows.worker", env=KEEP_MEMORY | dict(os.environ) | ONE_THREAD, stdout=subprocess.PIPE))
+            self._started.append(
+                start_child("flows.worker", env=KEEP_MEMORY | dict(os.environ) | ONE_THREAD, stdout=subprocess.PIPE)
+            )
             return self._started[-1]
 
     def _refuse_if_closed(self) -> None:

@@ -20,7 +20,7 @@ from pipeline.report.missingness import missingness_chart
 from pipeline.report.run import NO_PRESSOR, Row, Run, read_run
 from pipeline.report.weights import FEW_PREDICTIONS, drawn_stages, weights_chart
 from pipeline.settings import Settings
-from polar_core.ope.verdict import MIN_ESS, MIN_PATIENTS, PRIMARY_ESTIMATOR
+from polar_core.ope.verdict import MIN_ESS, PRIMARY_ESTIMATOR
 
 _NOTHING = "\N{EN DASH}"
 
@@ -68,7 +68,7 @@ def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
         "primary": PRIMARY_ESTIMATOR,
         "no_pressor": NO_PRESSOR,
         "min_ess": MIN_ESS,
-        "min_patients": MIN_PATIENTS,
+        "min_patients": run.clinicians["patients_needed"],
         "drawn_stages": drawn_stages(run),
         "few_predictions": FEW_PREDICTIONS,
         "is_dose_grid": actions.is_dose_grid(run),
