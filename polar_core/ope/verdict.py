@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
 
 
 def patients_needed(n_features: int) -> int:
-    """With fewer than ten patients per feature of the history, the Q models miss confounding that the intervals hide."""
+    """Below ten per feature of the history, the Q models miss confounding and the intervals do not show it."""
     return max(MIN_PATIENTS, 10 * n_features)
 
 
