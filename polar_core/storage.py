@@ -72,10 +72,11 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return [_encode(item, arrays) for item in value]
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if _CLASSES.get(type(value).__name__) is not value.__class__:
-        raise TypeError(f"{type(value).__name__} is not storable")
-    fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
-    return {"class": type(value).__name__, "fields": fields}
+    cls: Any = type(value)
+    if _CLASSES.get(cls.__name__) is not cls:
+        raise TypeError(f"{cls.__name__} is not storable")
+    fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(cls)}
+    return {"class": cls.__name__, "fields": fields}
 
 
 def _decode(node: Any, arrays: Any) -> Any:
