@@ -73,7 +73,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     cls: Any = type(value)
-    if _CLASSES.get(cls.__name__) is not cls:
+    if cls not in _CLASSES.values():
         raise TypeError(f"{cls.__name__} is not storable")
     fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(cls)}
     return {"class": cls.__name__, "fields": fields}
