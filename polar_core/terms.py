@@ -36,6 +36,9 @@ class Terms:
         return Terms(self.inputs[kept], self.knots[kept], self.shapes[kept], self.action[kept])
 
 
+CONSTANT = Terms(np.full((1, 2), -1), np.zeros((1, 2)), np.full((1, 2), LINE), np.zeros(1, dtype=int))
+
+
 def with_constant(action_table: Floats) -> Floats:
     """An action table as `Terms` expects it."""
     return np.column_stack([np.ones(len(action_table)), action_table]).astype(np.float32)
