@@ -16,6 +16,8 @@ from polar_core.features import action_features, history_matrix
 from polar_core.term_search import select_terms
 from polar_core.terms import with_constant
 
+_SCREENED_DOSES = 4
+
 
 class QValues(NamedTuple):
     """For R rewards and P policies. Each trajectory's values come from a model that was not fitted to it."""
@@ -33,6 +35,10 @@ class _Stage(NamedTuple):
     actions: Ints
     expected_table: Floats
     """Shape (action columns, n, 1 + P): each column's mean under the reference policy, then under the others."""
+    usual: Floats
+    """Shape (action columns, n): each column's mean under the clinicians, given the history."""
+    scores: Floats
+    """Shape (at most 2, n): the main directions along which `usual` varies."""
 
 
 class _Regression:
@@ -42,11 +48,7 @@ class _Regression:
         taken = stage.table[stage.actions]
         terms = select_terms(stage.x[train], taken[train], reference_targets.mean(axis=1, keepdims=True), rounds=rounds)
         self.stage, history_part, action = stage, terms.history_part(stage.x).T, terms.action
-        scores = _treatment_scores(history_part[action == 0], taken, train)
-        if len(train) > len(action) + len(scores) * taken.shape[1]:
-            by_action = np.tile(scores, (taken.shape[1] - 1, 1))
-            history_part = np.concatenate([history_part, np.square(scores), by_action])
-            action = np.concatenate([action, np.repeat(np.arange(taken.shape[1]), len(scores))])
+        history_part, action = _with_usual_treatment(stage, history_part, action, most=len(train))
         self.design = history_part * np.ascontiguousarray(taken.T)[action]
         self.columns = [(r, np.flatnonzero(action == r)) for r in np.unique(action)]
         self.history_parts = [history_part[columns] for _, columns in self.columns]
@@ -78,19 +80,32 @@ class _Regression:
         return self.fitted.T @ cho_solve(self.factor, moments, check_finite=False).astype(np.float32)
 
 
-def _treatment_scores(history_terms: Floats, taken: Floats, train: Ints) -> Floats:
-    """The main directions along which the history predicts the action, (at most 2, n).
+def _with_usual_treatment(stage: _Stage, history_part: Floats, action: Ints, *, most: int) -> tuple[Floats, Ints]:
+    """Add the terms that guard against confounding, unless that would make `most` terms or more.
 
-    An effect is always allowed to vary along these. Were it not, its size among the patients who usually get an action
-    would be taken for its size among those who seldom do.
+    An effect may always vary along the scores, or its size among patients who usually get an action would be taken for
+    its size among those who seldom do. And each term in the action gets a twin in the usual action (Robins, Mark and
+    Newey, 1992), or weak confounders that the search passed over would add up to an effect.
     """
-    known = history_terms.take(train, axis=1)
-    gram = (known @ known.T).astype(np.float64)
-    ridge = np.diag(10 * known.var(axis=1) + 1e-5 * np.diag(gram) + 1e-6)
-    predicted = np.linalg.solve(gram + ridge, known @ taken[train]).T.astype(np.float32) @ history_terms
-    predicted = predicted[1:].clip(0, 1)
-    predicted -= predicted[:, train].mean(axis=1, keepdims=True)
-    return np.linalg.eigh(predicted[:, train] @ predicted[:, train].T)[1][:, -2:].T @ predicted
+    n_columns, scores = len(stage.usual), stage.scores
+    parts = np.concatenate([history_part, np.tile(scores, (n_columns - 1, 1))])
+    columns = np.concatenate([action, np.repeat(np.arange(1, n_columns), len(scores))])
+    twins = parts[columns > 0] * stage.usual[columns[columns > 0]]
+    if len(parts) + len(twins) >= most:
+        return history_part, action
+    return np.concatenate([parts, twins]), np.concatenate([columns, np.zeros(len(twins), dtype=int)])
+
+
+def _usual_treatment(x: Floats, taken: Floats, doses: Floats, rounds: int) -> tuple[Floats, Floats]:
+    """The `usual` and the `scores` of a `_Stage`. They use no reward, so one fit serves all folds."""
+    leading = np.argsort(-doses.var(axis=0), kind="stable")[:_SCREENED_DOSES]
+    terms = select_terms(x, taken[:, :1], doses[:, leading], all_lines=False, max_added=30, rounds=(rounds + 1) // 2)
+    design = terms.history_part(x).astype(np.float64)
+    gram = design.T @ design
+    weights = np.linalg.solve(gram + np.diag(1e-5 * np.diag(gram) + 1e-9), design.T @ taken)
+    usual = (design @ weights).T.clip(0, 1).astype(np.float32)
+    centred = usual[1:] - usual[1:].mean(axis=1, keepdims=True)
+    return usual, np.linalg.eigh(centred @ centred.T)[1][:, -2:].T @ centred
 
 
 def _action_table(coordinates: Floats) -> Floats:
@@ -115,7 +130,9 @@ def fit_q_values(
         table, actions = _action_table(coordinates), data.actions[:, k]
         reference = np.broadcast_to(table[actions].mean(axis=0), (1, n, table.shape[1]))
         expected = np.concatenate([reference, probabilities[k].astype(np.float32, copy=False) @ table]).T
-        stages.append(_Stage(history_matrix(data.histories(k), history_tables), table, actions, expected.copy()))
+        x = history_matrix(data.histories(k), history_tables)
+        usual, scores = _usual_treatment(x, table[actions], coordinates[actions], rounds)
+        stages.append(_Stage(x, table, actions, expected.copy(), usual, scores))
 
     # Working with centred rewards of unit size keeps float32 exact enough, whatever their unit.
     centres = rewards.mean(axis=1, keepdims=True)

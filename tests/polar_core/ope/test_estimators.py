@@ -12,7 +12,7 @@ from polar_core.ope.evaluation import taken
 from polar_core.ope.intervals import interval
 from polar_core.ope.q_models import fit_q_values
 from polar_core.settings import EvaluationSettings
-from tests.polar_core.worlds import COIN, TREAT_THE_SICK, TREAT_THE_SICK_OFTEN, helps_the_sick, simulate, value
+from tests.polar_core.worlds import COIN, TREAT_THE_SICK, TREAT_THE_SICK_OFTEN, Rule, helps_the_sick, simulate, value
 
 # Stages down, trajectories across. The cumulative weights are (2, 1, 0.5), then (4, 0.5, 0).
 POLICY = np.array([[1.0, 0.5, 0.25], [1.0, 0.25, 0.0]])
@@ -124,6 +124,23 @@ def test_q_models_see_an_effect_that_depends_on_the_state_among_many_features():
     q = fit_q_values(data, probabilities(TREAT_THE_SICK, data), data.rewards[None], np.arange(5000) % 3)
     assert np.std(q.q_taken[0, 0, 1] - reward(data.histories(1), data.actions[:, 1])) < 0.12
     assert q.v[0, 0, 0].mean() == pytest.approx(value(TREAT_THE_SICK, reward, width=40), abs=0.05)
+
+
+def test_confounders_that_hardly_show_in_the_reward_do_not_add_up_to_an_effect():
+    def derangement(histories):
+        return np.abs(histories.states[0][:, :8] - 0.5).sum(axis=1) - 2
+
+    clinicians = Rule(lambda histories: np.clip(0.5 + 0.8 * derangement(histories), 0.05, 0.95))
+    effects = []
+    for seed in range(12):
+        data = simulate(clinicians, lambda h, _: -0.09 * derangement(h), 3000, seed, n_stages=1, width=12)
+        always_and_never = [np.array([np.tile(row, (3000, 1)) for row in ([0.0, 1.0], [1.0, 0.0])])]
+        values = fit_q_values(data, always_and_never, data.rewards[None], np.arange(3000) % 3).v[0, :, 0].mean(axis=1)
+        treated = data.actions[:, 0] == 1
+        effects.append([values[0] - values[1], data.rewards[treated].mean() - data.rewards[~treated].mean()])
+    adjusted, crude = np.mean(effects, axis=0)
+    assert crude < -0.035
+    assert adjusted == pytest.approx(0, abs=0.01)
 
 
 def test_q_values_do_not_see_their_own_folds_rewards():
