@@ -19,12 +19,10 @@ from pipeline.synthetic import Hospital
 WORLDS = {"no effect": (0.0, "next_sofa_no_pressor"), "real effect": (1.0, "next_sofa")}
 
 
-def run(job: tuple[str, int], *, stays: int, splits: int, methods: list[str], c: list[float]) -> pd.DataFrame:
+def run(job: tuple[str, int], *, stays: int, splits: int, methods: list[str]) -> pd.DataFrame:
     world, seed = job
     effect, reward = WORLDS[world]
-    settings = load_settings(
-        overrides={"seed": seed, "methods": methods, "polar": {"c": c}, "cohort": {"reward": reward}}
-    )
+    settings = load_settings(overrides={"seed": seed, "methods": methods, "cohort": {"reward": reward}})
     hospital = Hospital(effect)
     study = prepare_study(hospital_table(hospital, stays, 500 + seed, settings), settings, hospital=hospital)
     assert study.truth
@@ -34,26 +32,34 @@ def run(job: tuple[str, int], *, stays: int, splits: int, methods: list[str], c:
     return summary[summary["is_primary"] & (summary["method"] != "clinician")].assign(world=world, run=seed)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=40, help="in each world")
-    parser.add_argument("--splits", type=int, default=2)
-    parser.add_argument("--stays", type=int, default=PAPER_STAYS)
-    parser.add_argument("--methods", nargs="+", default=["polar", "no_treatment"])
-    parser.add_argument("--c", nargs="+", type=float, default=[10])
-    parser.add_argument("--workers", type=int)
-    options = parser.parse_args()
-    work = partial(run, stays=options.stays, splits=options.splits, methods=options.methods, c=options.c)
-    runs = pd.concat(in_parallel(work, [(w, seed) for w in WORLDS for seed in range(options.runs)], options.workers))
+def counts(runs: pd.DataFrame) -> str:
     counted = runs.assign(
         better=runs["verdict"] == "better",
         worse=runs["verdict"] == "worse",
         value_covered=runs["true_value"].between(runs["ci_low"], runs["ci_high"]),
         gain_covered=runs["true_difference"].between(runs["difference_low"], runs["difference_high"]),
-    ).groupby(["world", "method", "c"], dropna=False)
+    ).groupby(["method", "c"], dropna=False)
     means = counted[["true_difference", "difference", "capped_ess"]].mean().round(2)
-    print(f"Of {options.runs} runs:")
-    print(means.join(counted[["better", "worse", "value_covered", "gain_covered"]].sum()).to_string())
+    table = means.join(counted[["better", "worse", "value_covered", "gain_covered"]].sum()).to_string()
+    return f"{table}\nRuns with any method better: {runs.loc[runs['verdict'] == 'better', 'run'].nunique()}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=40, help="in each world")
+    parser.add_argument("--splits", type=int, default=3)
+    parser.add_argument("--stays", type=int, default=PAPER_STAYS)
+    parser.add_argument("--methods", nargs="+", default=list(load_settings().methods))
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--save", help="a parquet file for every verdict")
+    options = parser.parse_args()
+    work = partial(run, stays=options.stays, splits=options.splits, methods=options.methods)
+    worlds = []
+    for world in WORLDS:
+        worlds.append(pd.concat(in_parallel(work, [(world, seed) for seed in range(options.runs)], options.workers)))
+        print(f"Of {options.runs} runs with {world}:", counts(worlds[-1]), sep="\n", end="\n\n", flush=True)
+    if options.save:
+        pd.concat(worlds).to_parquet(options.save)
 
 
 if __name__ == "__main__":
