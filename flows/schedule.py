@@ -2,17 +2,23 @@
 
 import asyncio
 import os
+from contextlib import suppress
 from pathlib import Path
+from uuid import UUID
 
-from prefect import Flow
+from prefect import Flow, get_client
+from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
 from prefect.client.schemas.objects import FlowRun, State
 from prefect.runner import Runner
 from prefect.schedules import Cron
+from prefect.states import Crashed
 from prefect.types.entrypoint import EntrypointType
 
 from flows.display import say
 from flows.session import Server
 from flows.study import scheduled_study
+from pipeline.errors import InputError
+from pipeline.runs.folder import RunFolder
 from pipeline.settings import Settings
 
 
@@ -30,7 +36,7 @@ def serve(
     """Register the deployment and run it, one run at a time, until stopped."""
     os.environ["POLAR_SERVING"] = str(os.getpid())
     runner = Runner(name=name, limit=1)
-    runner.add_flow(
+    deployment = runner.add_flow(
         scheduled_study.with_options(on_failure=[_say_why], on_crashed=[_say_why]),
         name=name,
         schedule=Cron(cron, timezone=timezone),
@@ -43,9 +49,23 @@ def serve(
         },
         entrypoint_type=EntrypointType.MODULE_PATH,
     )
+    assert isinstance(deployment, UUID)
+    _close_abandoned_runs(deployment, out)
     say(f'Serving "{name}" on the schedule "{cron}" ({timezone}). Ctrl-C stops it.')
     say(f"Prefect UI: {server.address}")
     asyncio.run(_run(runner, server))
+
+
+def _close_abandoned_runs(deployment: UUID, out: Path) -> None:
+    """A run that a kill -9 or a power cut ended would show as running for ever. One that is alive holds the lock."""
+    with suppress(InputError), RunFolder(out).locked(), get_client(sync_client=True) as client:
+        for run in client.read_flow_runs(
+            deployment_filter=DeploymentFilter.model_validate({"id": {"any_": [deployment]}}),
+            flow_run_filter=FlowRunFilter.model_validate({"state": {"type": {"any_": ["PENDING", "RUNNING"]}}}),
+        ):
+            if run.parameters.get("out") == str(out.absolute()):
+                message = "polar serve was killed during this run. The next run goes on from its finished work."
+                client.set_flow_run_state(run.id, Crashed(message=message), force=True)
 
 
 async def _run(runner: Runner, server: Server) -> None:

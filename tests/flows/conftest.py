@@ -11,7 +11,7 @@ import httpx
 import pytest
 
 from pipeline.synthetic import write_hospital
-from tests.flows.harness import POLAR, SMALL_STUDY, background, crowded_folder, polar
+from tests.flows.harness import POLAR, SMALL_STUDY, background, crowded_folder, polar, wait_for
 
 OWN_PROFILE = 'active = "mine"\n\n[profiles.mine]\nPREFECT_SERVER_ANALYTICS_ENABLED = true\n'
 ONLY_LOOPBACK = ("unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "-")
@@ -45,7 +45,12 @@ class Server:
     home: Path
 
     def post(self, route: str, **body):
-        response = httpx.post(f"{self.api_url}/{route}", json=body, timeout=60, trust_env=False)
+        def answered():
+            """The server answers 503 while SQLite is busy, and Prefect's own client then asks again."""
+            response = httpx.post(f"{self.api_url}/{route}", json=body, timeout=60, trust_env=False)
+            return response.status_code != httpx.codes.SERVICE_UNAVAILABLE and response
+
+        response = wait_for(answered, every=0.5)
         return response.raise_for_status().json() if response.content else None
 
 

@@ -111,6 +111,18 @@ def test_a_broken_file_fails_the_run_at_once_and_leaves_latest_whole(story, serv
     assert max(task["run_count"] for task in tasks) == 1
 
 
+def test_serving_again_closes_the_runs_that_a_killed_command_left_open(story, server):
+    folder, running = story.out.parent, {"type": "RUNNING"}
+    create = f"deployments/{story.runs['scheduled']['deployment_id']}/create_flow_run"
+    ours = server.post(create, state=running)["id"]
+    elsewhere = server.post(create, state=running, parameters={"out": "/another/folder"})["id"]
+    command = [*POLAR, "serve", "data", "--out", "out", "--cron", "0 0 29 2 *"]
+    with background(command, folder / "again.log", cwd=folder, PREFECT_API_URL=server.api_url) as serving:
+        serving.wait_for(lambda: "Prefect UI" in serving.output)
+    found = server.post("flow_runs/filter", flow_runs={"id": {"any_": [ours, elsewhere]}})
+    assert {run["id"]: run["state_type"] for run in found} == {ours: "CRASHED", elsewhere: "RUNNING"}
+
+
 def test_the_documented_query_compares_all_runs(story, monkeypatch):
     (query,) = re.findall(r"```sql\n(.*?)```", (ROOT / "docs" / "scheduling.md").read_text(), re.DOTALL)
     monkeypatch.chdir(story.out)
