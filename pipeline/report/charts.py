@@ -30,6 +30,7 @@ _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # an action may be named `$x$`
     "text.hinting": "none",
     "svg.fonttype": "none",
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.linewidth": 0.6,

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.optimize import isotonic_regression
@@ -14,7 +13,7 @@ from scipy.optimize import isotonic_regression
 from pipeline.report.charts import INK, Chart, Margins, Panel
 from pipeline.report.run import Row, Run
 from pipeline.report.weights import ess_axis
-from pipeline.simulation.figures import BASELINE_STYLES, POLAR_MARKERS
+from pipeline.simulation.figures import BASELINE_STYLES, polar_style
 from polar_core.data import Floats
 
 _HEIGHT = 3.2
@@ -46,10 +45,7 @@ def spread(positions: Floats, gap: float) -> Floats:
 def _style(run: Run, row: Row, **changes: Any) -> dict[str, Any]:
     colour: Any
     if row["method"] == "polar":
-        grid = run.settings["polar"]["c"]
-        rank = grid.index(row["c"])
-        colour = colormaps["viridis"](0.85 * (1 - rank / max(len(grid) - 1, 1)))
-        marker, line, width = POLAR_MARKERS[rank % len(POLAR_MARKERS)], "-", 1.3
+        (colour, marker, line), width = polar_style(row["c"], run.settings["polar"]["c"]), 1.3
     else:
         own = {"clinician": (INK, "", "-"), "polar_cv": (INK, "*", ":")}
         colour, marker, line = (BASELINE_STYLES | own)[row["method"]]

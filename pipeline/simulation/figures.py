@@ -1,6 +1,7 @@
 """The paper's two simulation figures. Lines are ours; hollow marks are the published means."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -85,12 +86,20 @@ def _caption(settings: SimulationSettings) -> str:
     return data_sets + (dynamics if "polar" in settings.methods else "")
 
 
+def polar_style(c: float, grid: Sequence[float]) -> tuple[Any, str, str]:
+    """Colour, marker and line, as in `BASELINE_STYLES`. More pessimism is darker."""
+    rank = grid.index(c)
+    return (
+        colormaps["viridis"](0.85 * (1 - rank / max(len(grid) - 1, 1))),
+        POLAR_MARKERS[rank % len(POLAR_MARKERS)],
+        "-",
+    )
+
+
 def _style(settings: SimulationSettings, method: str, c: float) -> dict[str, Any]:
     colour: Any
     if method == "polar":
-        rank = settings.c.index(c)
-        colour = colormaps["viridis"](0.85 * (1 - rank / max(len(settings.c) - 1, 1)))
-        label, marker, line = f"POLAR, c = {c:g}", POLAR_MARKERS[rank % len(POLAR_MARKERS)], "-"
+        label, (colour, marker, line) = f"POLAR, c = {c:g}", polar_style(c, settings.c)
     else:
         label, (colour, marker, line) = method, BASELINE_STYLES[method]
     return {"label": label, "color": colour, "marker": marker, "linestyle": line, "markersize": 3.5, "linewidth": 1.4}
