@@ -24,19 +24,7 @@ from pipeline.tables.names import count
 from pipeline.tables.reader import read_trajectories
 from pipeline.tables.trajectories import TrajectoryTable
 
-__all__ = [
-    "DataWarning",
-    "InputError",
-    "Outcome",
-    "TreatmentPolicy",
-    "evaluate",
-    "evaluate_to_folder",
-    "fit",
-    "fit_to_folder",
-    "load_policy",
-    "recommend",
-    "recommend_to_file",
-]
+__all__ = ["DataWarning", "InputError", "TreatmentPolicy", "evaluate", "fit", "load_policy", "recommend"]
 
 PathLike = str | os.PathLike[str]
 SettingsLike = Settings | Mapping[str, Any] | PathLike | None

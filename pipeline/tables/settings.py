@@ -21,11 +21,17 @@ class ColumnNames(FrozenSettings):
     """What a table with one row per stage calls the columns that are not state."""
 
     id: str = "id"
+    """The trajectory."""
     stage: str = "stage"
+    """The decision's number."""
     action: str = "action"
+    """The treatment given."""
     reward: str = "reward"
+    """The reward that followed."""
     patient_id: str = "patient_id"
+    """Groups the trajectories of one patient."""
     propensity: str = "propensity"
+    """The known probability of the treatment given."""
 
 
 class WideStage(FrozenSettings):
@@ -36,7 +42,7 @@ class WideStage(FrozenSettings):
     action: str
     """The treatment given."""
     reward: str | None = None
-    """The reward that followed. None: 0, for a study whose outcome comes at the end."""
+    """The reward that followed. Unset: 0, for a study whose outcome comes at the end."""
     propensity: str | None = None
     """The known probability of the treatment given."""
 
@@ -45,7 +51,7 @@ class WideSettings(FrozenSettings):
     """The mapping of a table with one row per patient. Columns that it does not name are left out."""
 
     id: str | None = None
-    """None: patients are numbered from 1 in the order of the file."""
+    """Unset: patients are numbered from 1 in the order of the file."""
     patient_id: str | None = None
     """Groups the rows of one patient."""
     stages: tuple[WideStage, ...] = Field(min_length=1, max_length=MAX_STAGES)
@@ -60,7 +66,7 @@ class TableSettings(FrozenSettings):
     drop_incomplete: bool = False
     """Leave out trajectories that end early, instead of refusing the table."""
     stages: int | None = Field(default=None, ge=1, le=MAX_STAGES)
-    """Use the first so many decisions. None: all of them, or 3 for another pipeline's sepsis table."""
+    """Use the first so many decisions. Unset: all of them, or 3 for another pipeline's sepsis table."""
     columns: ColumnNames = ColumnNames()
     """Other names for `id`, `stage`, `action`, `reward`, `patient_id` and `propensity`."""
     ignore: tuple[str, ...] = ()
@@ -70,9 +76,9 @@ class TableSettings(FrozenSettings):
     missing: tuple[str, ...] = ()
     """Further spellings of an unknown value, such as "unknown" or "-999"."""
     encoding: str | None = None
-    """The encoding of a text file. None: UTF-8, UTF-16, or Windows-1252 where the text allows it."""
+    """The encoding of a text file. Unset: UTF-8, UTF-16, or Windows-1252 where the text allows it."""
     decimal: Literal[".", ","] | None = None
-    """The decimal mark of numbers written as text. None: from the file, unless it is ambiguous."""
+    """The decimal mark of numbers written as text. Unset: from the file, unless it is ambiguous."""
     sheet: str | None = None
     """The sheet of a workbook that has several."""
     wide: WideSettings | None = None
