@@ -89,11 +89,8 @@ def _caption(settings: SimulationSettings) -> str:
 def polar_style(c: float, grid: Sequence[float]) -> tuple[Any, str, str]:
     """Colour, marker and line, as in `BASELINE_STYLES`. More pessimism is darker."""
     rank = grid.index(c)
-    return (
-        colormaps["viridis"](0.85 * (1 - rank / max(len(grid) - 1, 1))),
-        POLAR_MARKERS[rank % len(POLAR_MARKERS)],
-        "-",
-    )
+    colour = colormaps["viridis"](0.85 * (1 - rank / max(len(grid) - 1, 1)))
+    return colour, POLAR_MARKERS[rank % len(POLAR_MARKERS)], "-"
 
 
 def _style(settings: SimulationSettings, method: str, c: float) -> dict[str, Any]:
