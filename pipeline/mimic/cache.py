@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipeline.arrow_input import parquet_file
 from pipeline.errors import InputError
 from pipeline.files import atomic_file
 from pipeline.mimic.columns import TYPES
@@ -86,7 +87,7 @@ def _check_keys(source: Source, path: Path) -> None:
     """A repeated key would silently multiply a stay's rows in every join."""
     for column in (name for name, kind in source.kinds.items() if kind == "key"):
         with path.open("rb") as file:
-            keys = pd.Series(pq.ParquetFile(file).read([column], use_threads=False)[column].to_numpy())
+            keys = pd.Series(parquet_file(file).read([column], use_threads=False)[column].to_numpy())
         for faulty, problem in ((keys.isna(), "is empty"), (keys.duplicated(), "repeats that of an earlier row")):
             if faulty.any():
                 raise InputError(

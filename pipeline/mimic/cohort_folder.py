@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipeline.arrow_input import parquet_file
 from pipeline.errors import InputError
 from pipeline.files import atomic_folder
 from pipeline.mimic.database import Database
@@ -88,7 +89,7 @@ def holds_cohort(out: Path, key: str, *, private: bool) -> bool:
 def read_extraction(out: Path, *, reused: bool) -> Extraction:
     record = json.loads((out / RECORD).read_bytes())
     with (out / "attrition.parquet").open("rb") as file:
-        attrition = pq.ParquetFile(file).read(use_threads=False).to_pandas()
+        attrition = parquet_file(file).read(use_threads=False).to_pandas()
     comparison = pd.DataFrame(record["comparison"])
     return Extraction(attrition, comparison, record["warnings"], record["key"], record["fingerprints"], reused)
 

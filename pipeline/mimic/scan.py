@@ -15,8 +15,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-import pyarrow.parquet as pq
 
+from pipeline.arrow_input import copied, parquet_file
 from pipeline.errors import InputError
 from pipeline.mimic.columns import MISSING, TYPES, BadRowError, typed
 from pipeline.mimic.formats import header_line, is_parquet, open_bytes, reading
@@ -71,7 +71,7 @@ def _in_order(
 
 
 def _parquet_blocks(source: Source, progress: Callable[[float], None]) -> Iterator[Block]:
-    with source.path.open("rb") as raw, pq.ParquetFile(raw, page_checksum_verification=True) as file:
+    with source.path.open("rb") as raw, parquet_file(raw, page_checksum_verification=True) as file:
         names = [file.schema_arrow.names[source.header.index(column)] for column in source.kinds]
         n_rows = 0
         for batch in file.iter_batches(_PARQUET_BLOCK_ROWS, columns=names, use_threads=False):
@@ -124,7 +124,7 @@ def _row_of_open_quote(block: bytes) -> int:
 
 def _read_csv(source: Source, block: bytes, types: dict[str, pa.DataType]) -> pa.Table:
     return pyarrow.csv.read_csv(
-        pa.BufferReader(block),
+        copied(block),
         pyarrow.csv.ReadOptions(column_names=source.header, use_threads=False, block_size=len(block) + 1),
         pyarrow.csv.ParseOptions(delimiter=",", quote_char='"', escape_char=False, newlines_in_values=True),
         pyarrow.csv.ConvertOptions(

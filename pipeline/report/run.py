@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipeline.arrow_input import parquet_file
 from pipeline.errors import InputError
 from pipeline.runs.folder import COHORT
 from pipeline.runs.manifest import MANIFEST, Manifest, read_manifest
@@ -130,7 +131,7 @@ def read_run(folder: Path) -> Run:
 def _opened(path: Path) -> Iterator[pq.ParquetFile]:
     try:
         with path.open("rb") as file:
-            yield pq.ParquetFile(file)
+            yield parquet_file(file)
     except (OSError, pa.ArrowException):
         raise InputError(f"{path} is missing or damaged. Repeat the polar run command to write it again.") from None
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from pipeline import sepsis
+from pipeline.arrow_input import parquet_file
 from pipeline.tables.panel import Panel, Stage
 
 METADATA_KEY = b"polar_sepsis"
@@ -65,7 +65,7 @@ def _add_other_rewards(panel: Panel) -> None:
         return
     try:
         with panel.sheet.path.with_name(_REWARDS_FILE).open("rb") as file:
-            frame = pq.read_table(file).to_pandas().set_index(["id", "stage"])
+            frame = parquet_file(file).read(use_threads=False).to_pandas().set_index(["id", "stage"])
         stages = range(1, len(decisions) + 1)
         rewards = {name: frame[name].unstack().loc[panel.ids, stages].to_numpy(dtype=float) for name in frame}
     except (OSError, KeyError, ValueError, pa.ArrowException):

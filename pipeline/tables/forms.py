@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
+from pipeline.arrow_input import copied, parquet_file
 from pipeline.errors import InputError
 from pipeline.tables.names import bare
 from pipeline.tables.settings import TableSettings
@@ -76,11 +76,11 @@ def _from_arrow(path: Path, settings: TableSettings, *, parquet: bool) -> Sheet:
     with path.open("rb") as file:
         try:
             if parquet:
-                reader = pq.ParquetFile(file)
+                reader = parquet_file(file)
                 check_size(str(path), reader.metadata.num_rows, reader.metadata.num_columns)
-                table, metadata = reader.read(), reader.metadata.metadata
+                table, metadata = reader.read(use_threads=False), reader.metadata.metadata
             else:
-                table = pa.ipc.open_file(file).read_all()
+                table = pa.ipc.open_file(copied(file.read())).read_all()
                 metadata = table.schema.metadata
             table.validate(full=True)
             header = table.column_names

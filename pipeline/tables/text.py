@@ -16,6 +16,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from pipeline.arrow_input import copied
 from pipeline.errors import InputError
 from pipeline.tables.names import count
 from pipeline.tables.settings import TableSettings
@@ -162,7 +163,7 @@ def _parse_quickly(content: bytes, shape: _Shape) -> tuple[list[pa.ChunkedArray]
     names = [str(place) for place in range(len(shape.header))]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(content),
+            copied(content),
             pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 24),
             pyarrow.csv.ParseOptions(delimiter=shape.delimiter, newlines_in_values=True, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
