@@ -1,5 +1,6 @@
 """The `polar` command. Each command imports what it needs when it runs, so that --help answers at once."""
 
+import io
 import signal
 import sys
 from pathlib import Path
@@ -293,6 +294,8 @@ def _exit(status: int, message: str) -> NoReturn:
 def main() -> None:
     """Exits with 0 on success, 2 on bad input, 130 when stopped, and 1 on any other failure."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack the letters of a user's names
     try:
         app()
     except InputError as error:

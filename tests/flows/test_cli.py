@@ -127,6 +127,12 @@ def test_extract_never_puts_another_cohort_under_a_finished_run(here, hospital, 
     assert RunFolder(out).cohort_record() == RunFolder(undisturbed.out).cohort_record()
 
 
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
+    done = polar("synth", "--stays", 1, "--out", tmp_path / "Größe", PYTHONIOENCODING="ascii")
+    assert done.returncode == 0, done.stderr
+    assert "Gr\\xf6\\xdfe" in done.stdout
+
+
 def test_report_needs_a_finished_run(here):
     assert_refused(here("report", "."), "no finished run")
 
