@@ -9,19 +9,23 @@ from functools import partial
 import pandas as pd
 
 from benchmarks.hospital import PAPER_STAYS, hospital_table, in_parallel
-from pipeline.settings import load_settings
+from pipeline.settings import METHODS, load_settings
 from pipeline.study import prepare_study, run_split
 from pipeline.study.learning import policy_labels
 from pipeline.study.summary import summarise
 from pipeline.synthetic import Hospital
 
 # Without an effect the reward must leave out SOFA's vasopressor term, or withholding the drug is a true gain.
-WORLDS = {"no effect": (0.0, "next_sofa_no_pressor"), "real effect": (1.0, "next_sofa")}
+# There every method may be fooled, so all run.
+WORLDS = {
+    "no effect": (0.0, "next_sofa_no_pressor", METHODS),
+    "real effect": (1.0, "next_sofa", ("polar", "uniform", "no_treatment")),
+}
 
 
-def run(job: tuple[str, int], *, stays: int, splits: int, methods: list[str]) -> pd.DataFrame:
+def run(job: tuple[str, int], *, stays: int, splits: int) -> pd.DataFrame:
     world, seed = job
-    effect, reward = WORLDS[world]
+    effect, reward, methods = WORLDS[world]
     settings = load_settings(overrides={"seed": seed, "methods": methods, "cohort": {"reward": reward}})
     hospital = Hospital(effect)
     study = prepare_study(hospital_table(hospital, stays, 500 + seed, settings), settings, hospital=hospital)
@@ -49,11 +53,10 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=40, help="in each world")
     parser.add_argument("--splits", type=int, default=3)
     parser.add_argument("--stays", type=int, default=PAPER_STAYS)
-    parser.add_argument("--methods", nargs="+", default=list(load_settings().methods))
     parser.add_argument("--workers", type=int)
     parser.add_argument("--save", help="a parquet file for every verdict")
     options = parser.parse_args()
-    work = partial(run, stays=options.stays, splits=options.splits, methods=options.methods)
+    work = partial(run, stays=options.stays, splits=options.splits)
     worlds = []
     for world in WORLDS:
         worlds.append(pd.concat(in_parallel(work, [(world, seed) for seed in range(options.runs)], options.workers)))

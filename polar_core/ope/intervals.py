@@ -28,12 +28,14 @@ def interval(value: Floats, influence: Floats, confidence: float = 0.95) -> tupl
 def estimator_intervals(values: Floats, influence: Floats, confidence: float = 0.95) -> tuple[Floats, Floats]:
     """Intervals of the `ESTIMATORS`, from an `Evaluation`'s values (..., E) and influences (..., E, G).
 
-    Sampling error alone would leave out that a Q model can be wrong, so `fqe` allows, on both sides, for an error as
-    large as the farther end of its check's interval.
+    Sampling error alone would leave out that a Q model can be wrong. So the margin of `fqe` also holds its distance
+    from the check, and the sampling error of that distance.
     """
-    low, high = interval(values, influence, confidence)
+    low, high = interval(values[..., :-1], influence[..., :-1, :], confidence)
     fqe = ESTIMATORS.index("fqe")
     centre = values[..., fqe]
-    reach = np.max([high[..., fqe] - centre, high[..., -1] - centre, centre - low[..., -1]], axis=0)
-    low[..., fqe], high[..., fqe] = centre - reach, centre + reach
-    return low[..., :-1], high[..., :-1]
+    distance = np.abs(values[..., -1] - centre)
+    farthest = interval(distance, influence[..., -1, :] - influence[..., fqe, :], confidence)[1]
+    margin = distance + np.hypot(high[..., fqe] - centre, farthest - distance)
+    low[..., fqe], high[..., fqe] = centre - margin, centre + margin
+    return low, high

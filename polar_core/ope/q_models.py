@@ -139,23 +139,31 @@ def fit_q_values(
     unit = float((rewards - centres).std()) or 1.0
     standardised = ((rewards - centres) / unit).T[..., None]
     shape = (n, len(rewards), 1 + len(probabilities[0]))
-    q_taken, v, influence = np.zeros((len(stages), *shape)), np.zeros((len(stages), *shape)), np.zeros(shape)
+    q_taken, v, sway = (
+        np.zeros((len(stages), *shape)),
+        np.zeros((len(stages), *shape)),
+        np.zeros((len(stages), n, shape[2])),
+    )
     for fold in np.unique(folds):
         scored = folds == fold
         train = np.flatnonzero(scored if scored.all() else ~scored)
-        later, fits = np.zeros(shape, dtype=np.float32), []
+        later, regressions = np.zeros(shape, dtype=np.float32), []
         for k in reversed(range(len(stages))):
             targets = (standardised[k] + later)[train]
             regression = _Regression(stages[k], train, targets[:, :, 0], rounds)
             fitted, later = regression.predict(targets)
             q_taken[k, scored], v[k, scored] = fitted[scored], later[scored]
-            fits.append((regression, targets - fitted[train]))
+            regressions.insert(0, regression)
         emphasis = np.repeat(scored[:, None] / n, shape[2], axis=1).astype(np.float32)
-        for regression, residuals in reversed(fits):
+        for k, regression in enumerate(regressions):
             weights = regression.row_weights(emphasis)
-            influence[train] += weights[:, None] * residuals
             emphasis[:] = 0
             emphasis[train] = weights
+            sway[k] += emphasis
+    # Held-out residuals, since a regression bends towards the very rows that sway it most.
+    residuals = standardised - q_taken
+    residuals[:-1] += v[1:]
+    influence = np.einsum("knp,knrp->nrp", sway, residuals)
     to_go = np.cumsum(centres[:, 0, ::-1], axis=1)[:, None, ::-1, None]
     return QValues(
         unit * q_taken.transpose(2, 3, 0, 1)[:, 1:] + to_go,

@@ -175,6 +175,15 @@ def test_repeating_a_patient_is_no_new_evidence():
     np.testing.assert_allclose(*(np.linalg.norm(e.influence[0, 0, :6], axis=1) for e in (once, often)), rtol=0.15)
 
 
+def test_fqes_margin_holds_its_distance_from_the_check_and_both_sampling_errors():
+    signs, fqe = np.tile([1.0, -1.0], 8), ESTIMATORS.index("fqe")
+    influence = np.tile(0.03 * signs, (len(ESTIMATORS) + 1, 1))
+    influence[-1] += 0.04 * np.sort(signs)
+    low, high = estimator_intervals(np.array([1.0] * len(ESTIMATORS) + [0.7]), influence)
+    margin = 0.3 + stats.t.ppf(0.975, 16) * 4 * 0.05
+    assert (low[fqe], high[fqe]) == pytest.approx((1 - margin, 1 + margin))
+
+
 def test_equal_influences_give_students_interval():
     low, high = interval(np.array(1.0), np.array([0.5, -0.5] * 4))
     assert (low, high) == pytest.approx(stats.t.interval(0.95, 8, loc=1, scale=np.sqrt(2)))
