@@ -2,6 +2,6 @@
 
 from pipeline.mimic.cohort_folder import Extraction
 from pipeline.mimic.extraction import extract
-from pipeline.mimic.sources import check_sources, is_mimic_folder, source_fingerprints
+from pipeline.mimic.sources import check_sources, is_mimic_folder
 
-__all__ = ["Extraction", "check_sources", "extract", "is_mimic_folder", "source_fingerprints"]
+__all__ = ["Extraction", "check_sources", "extract", "is_mimic_folder"]

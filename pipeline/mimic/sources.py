@@ -35,12 +35,8 @@ def check_sources(folder: Path) -> None:
     find_sources(folder)
 
 
-def source_fingerprints(folder: Path) -> dict[str, str]:
-    """A quick fingerprint of each table's file, by table name."""
-    return fingerprints_of(find_sources(folder))
-
-
 def fingerprints_of(sources: Iterable[Source]) -> dict[str, str]:
+    """A quick fingerprint of each table's file, by table name."""
     fingerprints = {}
     for source in sources:
         with reading(source.path):

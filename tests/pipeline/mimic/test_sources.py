@@ -6,8 +6,8 @@ import shutil
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.mimic import check_sources, is_mimic_folder, source_fingerprints
-from pipeline.mimic.sources import find_sources
+from pipeline.mimic import check_sources, is_mimic_folder
+from pipeline.mimic.sources import find_sources, fingerprints_of
 from tests.pipeline.mimic.ward import Ward
 
 ward = Ward()
@@ -30,7 +30,7 @@ def test_each_table_in_a_folder_of_its_own_name(tables, tmp_path):
     for path in tables.iterdir():
         (tmp_path / "nested" / path.name).mkdir(parents=True)
         shutil.copy(path, tmp_path / "nested" / path.name / path.name.lower())
-    assert source_fingerprints(tmp_path / "nested") == source_fingerprints(tables)
+    assert fingerprints_of(find_sources(tmp_path / "nested")) == fingerprints_of(find_sources(tables))
 
 
 def test_missing_folder(tmp_path):
