@@ -147,7 +147,8 @@ def fit_q_values(
     for fold in np.unique(folds):
         scored = folds == fold
         train = np.flatnonzero(scored if scored.all() else ~scored)
-        later, regressions = np.zeros(shape, dtype=np.float32), []
+        later = np.zeros(shape, dtype=np.float32)
+        regressions: list[_Regression] = []
         for k in reversed(range(len(stages))):
             targets = (standardised[k] + later)[train]
             regression = _Regression(stages[k], train, targets[:, :, 0], rounds)
