@@ -8,6 +8,7 @@ from polar_core.baselines.features import linear_features, one_hot, state_featur
 from polar_core.baselines.policies import GreedyLinearPolicy
 from polar_core.baselines.regression import ridge, rounding_floor
 from polar_core.data import Floats, Ints, Policy, Trajectories
+from polar_core.features import softmax
 
 ITERATIONS = 10
 N_ROLLOUTS = 600
@@ -39,7 +40,7 @@ def fit_milo(data: Trajectories, behaviour: Policy, *, seed: int) -> GreedyLinea
         visits = []
         for stage in stages:
             features = state_features(states)
-            chances = _softmax(np.where(allowed[stage], features @ weights[stage], -np.inf))
+            chances = softmax(np.where(allowed[stage], features @ weights[stage], -np.inf))
             visits.append((linear_features(states), features, chances))
             actions = (chances.cumsum(axis=1)[:, :-1] < rng.random((N_ROLLOUTS, 1))).sum(axis=1)
             states = models[stage].sample(visits[-1][0], actions, rng)
@@ -95,8 +96,3 @@ def _fit_model(data: Trajectories, stage: int) -> _RidgeModel:
         weights.append(pooled + shift)
         roots.append(root)
     return _RidgeModel(np.array(weights, np.float32), np.array(roots, np.float32), np.sqrt((residuals**2).mean(axis=0)))
-
-
-def _softmax(logits: Floats) -> Floats:
-    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
-    return odds / odds.sum(axis=1, keepdims=True)
