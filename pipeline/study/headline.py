@@ -1,4 +1,4 @@
-"""The results in a few lines, for the terminal, Prefect and the top of the report."""
+"""The results in a few lines, for the terminal and Prefect."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ _IN_WORDS = {
     "worse": "is estimated to do worse than the clinicians",
     "cannot tell": "cannot be told apart from the clinicians",
 }
+_EXPLAINED = {"thin support": "thin support, as too few patients were treated as the policy would treat them"}
 
 
 def policy_name(method: str, c: float | None) -> str:
@@ -66,12 +67,9 @@ def _conclusions(policies: pd.DataFrame, summary: pd.DataFrame) -> list[str]:
         # The middle of the grid, since picking the best c by its test value would flatter it.
         candidates = policies[policies["method"] == leading].to_dict("records")
         lines += _about(candidates[len(candidates) // 2])
-        thin = policies[policies["ess"] < MIN_ESS]
-        if len(thin):
-            lines.append(
-                f"Thin support: for {', '.join(thin['method'].unique())}, importance sampling rests in effect on "
-                f"fewer than {MIN_ESS:.0f} patients (ESS), so `wis` means little there."
-            )
+        lines += _why_undecided(policies) if len(policies) > 1 else []
+        if (policies["ess"] < MIN_ESS).any():
+            lines.append(f"Where the ESS is below {MIN_ESS:.0f}, `wis` rests on too few patients to mean much.")
     if summary["published_value"].notna().any():
         lines.append(
             "The authors' preset reproduces the paper's figure and is no sound evaluation: each state already holds "
@@ -84,13 +82,29 @@ def _conclusions(policies: pd.DataFrame, summary: pd.DataFrame) -> list[str]:
     return lines
 
 
+def _why_undecided(policies: pd.DataFrame) -> list[str]:
+    """One line for each cause of "cannot tell", which the table's interval alone may not show."""
+    names: dict[str, list[str]] = {}
+    for row in policies[policies["verdict"] == "cannot tell"].to_dict("records"):
+        names.setdefault(_cause(row["reason"]), []).append(policy_name(row["method"], row["c"]))
+    return [f"Cannot tell for {', '.join(some)}: {cause}." for cause, some in names.items()]
+
+
+def _cause(reason: str) -> str:
+    """The reason for a "cannot tell", without the policy's own figures."""
+    name, colon, _ = reason.partition(":")
+    return _EXPLAINED.get(name, name) if colon else "the interval includes 0"
+
+
 def _about(row: dict[Any, Any]) -> list[str]:
     name = {"polar_cv": "POLAR, with c chosen by cross-validation,", "policy": "The policy"}.get(row["method"])
     name = name or policy_name(row["method"], row["c"])
     lines = [f"{name} {_IN_WORDS[row['verdict']]}: {row['reason']}."]
     if pd.notna(row["verdict_no_pressor"]) and row["value_no_pressor"] != row["value"]:
+        second = row["verdict_no_pressor"]
+        why = f" ({_cause(row['reason_no_pressor'])})" if second == "cannot tell" else ""
         lines.append(
             f"SOFA counts a vasopressor as illness, so withholding one earns reward by definition. Without that term "
-            f"the gain is {_difference(row, '_no_pressor')}, and the verdict is: {row['verdict_no_pressor']}."
+            f"the gain is {_difference(row, '_no_pressor')}, and the verdict is: {second}{why}."
         )
     return lines

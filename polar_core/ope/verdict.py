@@ -38,7 +38,8 @@ def verdict(differences: Mapping[str, Difference], *, capped_ess: float, n_patie
             f"thin support: too few patients were treated as this policy would treat them (a capped ESS of "
             f"{math.floor(capped_ess)}, where {MIN_ESS:.0f} is needed)",
         )
-    limits = f"the interval of the difference, {primary.low:+.3g} to {primary.high:+.3g},"
+    low, high = (format(limit, "+#.3g").rstrip(".") for limit in (primary.low, primary.high))
+    limits = f"the interval of the difference, {low} to {high},"
     if primary.low <= 0 <= primary.high:
         return Verdict("cannot tell", f"{limits} includes 0")
     sign = math.copysign(1, primary.value)

@@ -61,6 +61,15 @@ def test_a_small_cohort_claims_nothing(hospital_run):
     assert words(html_of(hospital_run), "h1").startswith("Too few patients")
 
 
+def test_the_second_verdict_gives_a_reason_that_its_interval_does_not_show(hospital_run, tmp_path):
+    folder = copy_of(hospital_run, tmp_path)
+    second = {"difference_low": -3.0, "difference_high": -1.0, "verdict": "cannot tell", "reason": "they disagree"}
+    changes = {f"{name}_no_pressor": value for name, value in second.items()}
+    change_table(folder, "summary", lambda table: table.assign(test_patients=5000, **changes))
+    write_report(folder)
+    assert "cannot tell (they disagree)" in words(html_of(folder), 'ul class="points"')
+
+
 def test_gains_verdicts_and_truth_are_those_of_the_summary(hospital_run):
     text = words(html_of(hospital_run), 'section id="gains"')
     for row in pd.read_parquet(hospital_run / "summary.parquet").query("method != 'clinician'").to_dict("records"):

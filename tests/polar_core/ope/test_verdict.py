@@ -11,6 +11,7 @@ GAIN, LOSS, UNSURE = Difference(1, 0.5, 1.5), Difference(-1, -1.5, -0.5), Differ
     ("changes", "capped_ess", "n_patients", "expected", "reason"),
     [
         ({}, 30, 100, "better", "above 0"),
+        ({"fqe": Difference(50, 1.6, 120)}, 30, 100, "better", ", +1.60 to +120,"),
         ({"fqe": LOSS}, 50, 500, "worse", "below 0"),
         ({"fqe": UNSURE}, 50, 500, "cannot tell", "includes 0"),
         ({}, 29.9, 500, "cannot tell", "capped ESS of 29"),
