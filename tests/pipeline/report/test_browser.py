@@ -5,6 +5,9 @@ import shutil
 
 import pytest
 
+from pipeline.report import write_report
+from tests.pipeline.report.pages import change_table
+
 # For each chart: how many of its shapes take up room, and any label that does not lie wholly inside it.
 CHARTS = """() => [...document.querySelectorAll("figure svg")].map(svg => {
     const frame = svg.getBoundingClientRect();
@@ -54,3 +57,13 @@ def test_every_chart_draws_offline_wide_and_narrow(browser, request, run, n_char
     assert page.locator("script, img").count() == 0
     assert complaints == []
     assert len(requests) == 1 and requests[0].startswith("file:")
+
+
+@pytest.mark.parametrize("test_half", [8_130, 77_000])
+def test_a_tick_at_the_very_end_of_the_ess_axis_is_whole(browser, table_run, tmp_path, test_half):
+    folder = shutil.copytree(table_run, tmp_path / "run")
+    change_table(folder, "summary", lambda table: table.assign(ess=float(test_half)))
+    write_report(folder)
+    page = browser.new_page(offline=True)
+    page.goto((folder / "report.html").as_uri())
+    assert [chart for chart in page.evaluate(CHARTS) if chart["cut"]] == []
