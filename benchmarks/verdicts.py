@@ -19,7 +19,7 @@ from pipeline.synthetic import Hospital
 # There every method may be fooled, so all run.
 WORLDS = {
     "no effect": (0.0, "next_sofa_no_pressor", METHODS),
-    "real effect": (1.0, "next_sofa", ("polar", "uniform", "no_treatment")),
+    "real effect": (1.0, "next_sofa", ("polar", "polar_cv", "uniform", "no_treatment")),
 }
 
 
