@@ -24,3 +24,8 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     flows = Path(__file__).parent / "flows"
     for item in items:
         item.add_marker(pytest.mark.xdist_group("flows" if item.path.is_relative_to(flows) else item.path.stem))
+
+
+def pytest_make_parametrize_id(val: object, argname: str) -> str | None:
+    """Keep bytes out of tests' names: gzip and zip stamp the time into theirs, and workers must agree on the names."""
+    return argname if isinstance(val, bytes) else None
