@@ -19,6 +19,7 @@ NUMBERS = st.one_of(
     st.floats(-1e12, 1e12), st.integers(-9999, 9999).map(lambda n: n / 1000), st.integers(-9, 9).map(float)
 )
 LABELS = st.sampled_from(["a", "b, c", 'say "so"', "d;e", "é", "None", "[x]", "f\tg", "h\ni"])
+UNKNOWN = ("", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "Null", ".", "\\N")
 ODD_CELLS = st.one_of(
     st.sampled_from(
         ["", "NA", "inf", "-1", "0", "2", "5", "1e999", "1e29", "1,5", "1.5", "x", "TRUE", "2020-01-01", "٣"]
@@ -67,17 +68,26 @@ def test_no_value_changes_silently(path, cells, delimiter, decimal, encoding, qu
     assert [table.schema.action_labels[0][a] for a in table.data.actions[:, 0]] == [" ".join(s.split()) for s in labels]
 
 
+def states_around(cell):
+    frame = pd.DataFrame({"id": range(4), "stage": 1, "x": ["0.5", "1.5", cell, "2.5"], "action": "a", "reward": 0})
+    return read(frame).data.states[0]
+
+
+@pytest.mark.parametrize("cell", UNKNOWN)
+def test_each_marker_reads_as_unknown(cell):
+    np.testing.assert_array_equal(states_around(cell)[:, 0], [0.5, 1.5, np.nan, 2.5])
+
+
 @seeded
 @given(cell=ODD_CELLS | st.text("0123456789.,+-eEx_ ", max_size=6))
 def test_one_odd_cell_is_its_number_or_unknown_or_an_error(cell):
-    frame = pd.DataFrame({"id": range(4), "stage": 1, "x": ["0.5", "1.5", cell, "2.5"], "action": "a", "reward": 0})
     try:
-        state = read(frame).data.states[0]
+        state = states_around(cell)
     except InputError as error:
         assert "column 'x', row 3" in str(error)
         return
     assert state[[0, 1, 3]].tolist() == [[0.5], [1.5], [2.5]]
-    assert cell.strip() in ("", "NA", ".") if np.isnan(state[2, 0]) else state[2, 0] == float(cell.replace(" ", ""))
+    assert cell.strip() in UNKNOWN if np.isnan(state[2, 0]) else state[2, 0] == float(cell.replace(" ", ""))
 
 
 @settings(seeded, max_examples=300)
