@@ -7,7 +7,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from pipeline.errors import InputError
@@ -80,6 +80,8 @@ def test_each_marker_reads_as_unknown(cell):
 
 @seeded
 @given(cell=ODD_CELLS | st.text("0123456789.,+-eEx_ ", max_size=6))
+@example(cell="\N{MINUS SIGN}1")
+@example(cell="0\x1f")  # white space to `str.strip`, but not to `float`
 def test_one_odd_cell_is_its_number_or_unknown_or_an_error(cell):
     try:
         state = states_around(cell)
@@ -87,7 +89,8 @@ def test_one_odd_cell_is_its_number_or_unknown_or_an_error(cell):
         assert "column 'x', row 3" in str(error)
         return
     assert state[[0, 1, 3]].tolist() == [[0.5], [1.5], [2.5]]
-    assert cell.strip() in UNKNOWN if np.isnan(state[2, 0]) else state[2, 0] == float(cell.replace(" ", ""))
+    plain = "".join(cell.split()).replace("\N{MINUS SIGN}", "-")
+    assert cell.strip() in UNKNOWN if np.isnan(state[2, 0]) else state[2, 0] == float(plain)
 
 
 @settings(seeded, max_examples=300)
