@@ -1,6 +1,9 @@
 import json
 import shutil
 import signal
+from contextlib import suppress
+
+import psutil
 
 from tests.flows.harness import (
     POLAR,
@@ -17,8 +20,17 @@ def visible(out):
     return {path.name for path in out.iterdir()} - {".polar"}
 
 
-def workers_of(run):
-    return [child for child in run.children() if "flows.worker" in child.cmdline()]
+def a_worker_of(run):
+    for child in run.children():
+        with suppress(psutil.NoSuchProcess):  # libraries start short-lived commands of their own
+            if "flows.worker" in child.cmdline():
+                return child
+    return None
+
+
+def finished_tables(out):
+    """A table counts once its record is written, a moment after its parquet."""
+    return [record.with_suffix(".parquet") for record in out.glob(".polar/sources/filtered_*.json")]
 
 
 def test_a_run_that_is_killed_again_and_again_gives_the_undisturbed_values(
@@ -32,10 +44,10 @@ def test_a_run_that_is_killed_again_and_again_gives_the_undisturbed_values(
         return background(command, tmp_path / "log", PREFECT_API_URL=server.api_url)
 
     with start() as run:
-        run.wait_for(lambda: list(out.glob(".polar/sources/[!.]*.parquet")))
+        run.wait_for(lambda: finished_tables(out))
         run.stop(signal.SIGKILL)
     assert not (out / ".polar" / "cohort").exists()
-    filtered = {path: path.stat().st_mtime_ns for path in out.glob(".polar/sources/[!.]*.parquet")}
+    filtered = {path: path.stat().st_mtime_ns for path in finished_tables(out)}
 
     with start() as run:
         run.wait_for(lambda: kept_splits(out))
@@ -45,8 +57,7 @@ def test_a_run_that_is_killed_again_and_again_gives_the_undisturbed_values(
     assert not visible(out)
 
     with start() as run:
-        (worker,) = run.wait_for(lambda: workers_of(run))
-        worker.kill()
+        run.wait_for(lambda: a_worker_of(run)).kill()
         assert run.process.wait() == 0, run.output
 
     assert_same_results(out, undisturbed.out)
@@ -64,7 +75,7 @@ def test_a_busy_folder_is_refused_and_ctrl_c_leaves_the_old_results_whole(
     with background(command, tmp_path / "log", PREFECT_API_URL=server.api_url) as run:
         run.wait_for(lambda: "Starting Prefect" in run.output)
         assert_refused(polar("run", hospital, "--out", out), "in use")
-        run.wait_for(lambda: workers_of(run))
+        run.wait_for(lambda: a_worker_of(run))
         assert run.stop(signal.SIGINT) == 130
 
     assert "Stopped" in run.output and "Traceback" not in run.output

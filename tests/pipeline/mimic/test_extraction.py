@@ -99,6 +99,15 @@ def test_damaged_files_are_made_again(folder, scanned):
     assert contents(folder) == before
 
 
+def test_a_table_that_a_kill_left_without_its_record_is_read_again(folder, scanned):
+    before = contents(folder)
+    shutil.rmtree(folder / "cohort")
+    (folder / "cache" / "filtered_admissions.json").rename(folder / "cache" / ".partial-0-filtered_admissions.json")
+    run(folder)
+    assert scanned == ["admissions"]
+    assert contents(folder) == before
+
+
 KILLED_RUN = """
 import os, signal, sys
 from pathlib import Path
