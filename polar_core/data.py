@@ -72,6 +72,12 @@ class Trajectories:
     """Shape (n,): lost to follow-up after the last action, whose reward is unknown and held as 0. None: nobody."""
     allowed: tuple[Bools, ...] | None = None
     """K arrays of shape (n, A_k): the actions open to a policy. The action taken may be none of them. None: all."""
+    weights: Floats | None = None
+    """Shape (n,): positive sampling weights, of which only the ratios matter. None: all are equal."""
+    clusters: Ints | None = None
+    """Shape (n,): the independent unit, such as a site, which holds whole patients. None: the patient."""
+    adjust_only: tuple[tuple[int, ...], ...] | None = None
+    """For each array of `states`, the columns that models adjust for and that no policy may decide on. None: none."""
 
     def __post_init__(self) -> None:
         if self.actions.ndim != 2 or self.rewards.shape != self.actions.shape:
@@ -88,16 +94,20 @@ class Trajectories:
             raise ValueError(f"expected {n_stages} arrays of action coordinates, got {len(self.action_coordinates)}")
         if n and (self.actions.min() < 0 or (self.actions.max(axis=0) >= self.n_actions).any()):
             raise ValueError(f"expected actions from 0 to below {self.n_actions}, got up to {self.actions.max(axis=0)}")
-        if self.patients is not None and self.patients.shape != (n,):
-            raise ValueError(f"expected patients of shape ({n},), got {self.patients.shape}")
+        for name in ("patients", "censored", "weights", "clusters"):
+            values = getattr(self, name)
+            if values is not None and values.shape != (n,):
+                raise ValueError(f"expected {name} of shape ({n},), got {values.shape}")
+        if self.weights is not None and not (np.isfinite(self.weights) & (self.weights > 0)).all():
+            raise ValueError("expected weights that are finite and above 0")
+        if self.adjust_only is not None and len(self.adjust_only) != len(self.states):
+            raise ValueError(f"expected adjust_only for {len(self.states)} state arrays, got {len(self.adjust_only)}")
         if self.propensities is not None and self.propensities.shape != (n, n_stages):
             raise ValueError(f"expected propensities of shape {(n, n_stages)}, got {self.propensities.shape}")
         if self.lengths is not None and (
             self.lengths.shape != (n,) or not np.isin(self.lengths - 1, range(n_stages)).all()
         ):
             raise ValueError(f"expected {n} lengths from 1 to {n_stages}, got shape {self.lengths.shape}")
-        if self.censored is not None and self.censored.shape != (n,):
-            raise ValueError(f"expected censored of shape ({n},), got {self.censored.shape}")
         if self.allowed is not None and [a.shape for a in self.allowed] != [(n, size) for size in self.n_actions]:
             raise ValueError(f"expected allowed of {n} rows by {self.n_actions}, got {[a.shape for a in self.allowed]}")
 
@@ -116,10 +126,24 @@ class Trajectories:
 
     @property
     def groups(self) -> Ints:
+        """The independent unit of each row, numbered from 0 without gaps: its cluster, or else its patient."""
+        if self.clusters is None:
+            return self.patient_numbers
+        return np.unique(self.clusters, return_inverse=True)[1]
+
+    @property
+    def patient_numbers(self) -> Ints:
         """The patient of each row, numbered from 0 without gaps."""
         if self.patients is None:
             return np.arange(len(self))
         return np.unique(self.patients, return_inverse=True)[1]
+
+    @property
+    def relative_weights(self) -> Floats:
+        """The sampling weights, scaled to a mean of 1."""
+        if self.weights is None:
+            return np.ones(len(self))
+        return self.weights / self.weights.mean()
 
     def at_risk(self, stage: int) -> Bools:
         """Who took the decision of this stage."""
@@ -152,6 +176,8 @@ class Trajectories:
             lengths=_take(self.lengths, rows),
             censored=_take(self.censored, rows),
             allowed=self.allowed and tuple(stage[rows] for stage in self.allowed),
+            weights=_take(self.weights, rows),
+            clusters=_take(self.clusters, rows),
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from polar_core.data import Bools, Floats, Histories, Trajectories
 from polar_core.errors import InputError
 
-__all__ = ["CheckedLearner", "Learner", "Policy", "checked_probabilities", "require_methods"]
+__all__ = ["CheckedLearner", "Learner", "ModifiedPolicy", "Policy", "checked_probabilities", "require_methods"]
 
 _SUM_TOLERANCE = 1e-3
 
@@ -21,6 +21,18 @@ class Policy(Protocol):
 
     def probabilities(self, histories: Histories) -> Floats:
         """Shape (n, A_k) for k = `histories.stage`; each row sums to 1, and gives closed actions 0."""
+        ...
+
+
+@runtime_checkable
+class ModifiedPolicy(Protocol):
+    """A modified treatment policy: it sees the action that the clinician chose, and keeps or changes it."""
+
+    def modified_probabilities(self, histories: Histories) -> Floats:
+        """Shape (n, A_k, A_k): at [i, a', a], the chance T(a | a', h_i) of turning the clinician's choice a' into a.
+
+        The last axis sums to 1. It may keep a closed action that the clinician chose, and never changes to one.
+        """
         ...
 
 
@@ -40,6 +52,17 @@ def restricted(probabilities: Floats, allowed: Bools | None) -> Floats:
     kept = probabilities * allowed
     kept = np.where(kept.any(axis=-1, keepdims=True), kept, allowed)
     return kept / kept.sum(axis=-1, keepdims=True)
+
+
+def restricted_changes(changes: Floats, allowed: Bools | None) -> Floats:
+    """A modified policy's probabilities (n, A, A), with the clinician's choice kept where it would become closed."""
+    if allowed is None:
+        return changes
+    permitted = changes * allowed[:, None, :]
+    refused = (changes - permitted).sum(axis=-1)
+    actions = np.arange(changes.shape[-1])
+    permitted[:, actions, actions] += refused
+    return permitted
 
 
 def require_methods(thing: object, what: str, *methods: str, cure: str) -> None:
