@@ -2,7 +2,7 @@
 
 from polar_core.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class LaterFormatError(InputError):

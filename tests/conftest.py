@@ -10,20 +10,34 @@ for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_variable, "1")
 
 
+def _named_by(variable: str, what: str) -> Path:
+    if not os.environ.get(variable):
+        pytest.skip(f"set {variable} to {what}")
+    return Path(os.environ[variable]).resolve()
+
+
 @pytest.fixture(scope="session")
 def mimic_demo() -> Path:
     """The open 100-patient MIMIC-III demo."""
-    if not os.environ.get("POLAR_MIMIC_DEMO"):
-        pytest.skip("set POLAR_MIMIC_DEMO to the folder of the MIMIC-III demo")
-    return Path(os.environ["POLAR_MIMIC_DEMO"]).resolve()
+    return _named_by("POLAR_MIMIC_DEMO", "the folder of the MIMIC-III demo")
 
 
 @pytest.fixture(scope="session")
 def mimic_iv_demo() -> Path:
     """The open 100-patient MIMIC-IV demo."""
-    if not os.environ.get("POLAR_MIMIC_IV_DEMO"):
-        pytest.skip("set POLAR_MIMIC_IV_DEMO to the folder of the MIMIC-IV demo")
-    return Path(os.environ["POLAR_MIMIC_IV_DEMO"]).resolve()
+    return _named_by("POLAR_MIMIC_IV_DEMO", "the folder of the MIMIC-IV demo")
+
+
+@pytest.fixture(scope="session")
+def real_data() -> Path:
+    """The folder of the three real studies."""
+    return _named_by("POLAR_REAL_DATA", "the folder of the real studies")
+
+
+@pytest.fixture(scope="session")
+def oberst_mdp() -> Path:
+    """The exact arrays of Oberst and Sontag's sepsis simulator."""
+    return _named_by("POLAR_OBERST_MDP", "the file mdp.npz of Oberst and Sontag's simulator")
 
 
 @pytest.hookimpl(tryfirst=True)

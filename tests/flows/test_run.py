@@ -14,7 +14,7 @@ from tests.flows.harness import SPLITS, assert_clean, kept_splits, mock_proxy, p
 def test_a_run_writes_every_file_and_says_where(undisturbed):
     assert_clean(undisturbed.done)
     manifest = json.loads((undisturbed.out / "manifest.json").read_text())
-    assert manifest["format_version"] == 2
+    assert manifest["format_version"] == 3
     assert manifest["source"]["kind"] == "synthetic"
     assert manifest["settings"]["splits"] == SPLITS
     assert manifest["inputs"] and manifest["versions"]["torch"] and "splits" in manifest["timings"]

@@ -148,7 +148,7 @@ def test_a_damaged_policy_is_refused(saved, damage):
 
 def test_a_saved_policy_is_private_plain_data_that_survives_other_line_ends(saved, policy):
     assert all(path.stat().st_mode & 0o077 == 0 for path in (saved, *saved.iterdir()))
-    assert json.loads((saved / "policy.json").read_text())["format_version"] == 2
+    assert json.loads((saved / "policy.json").read_text())["format_version"] == 3
     for name in ("policy.json", "model.json"):
         rewrite(saved / name, b"\n", b"\r\n")
     assert api.load_policy(saved.parent).schema == policy.schema

@@ -43,7 +43,7 @@ def test_table_has_the_promised_columns_and_metadata(cohort):
     schema = pq.read_schema(cohort.out / "trajectories.parquet")
     assert schema.names == ["id", "patient_id", "stage", "action", "action_iv", "action_vp", "reward", *FEATURES]
     assert json.loads(schema.metadata[b"polar_sepsis"]) == {
-        "format_version": 2,
+        "format_version": 3,
         "dose_edges": cohort.record["dose_edges"],
         "dose_medians": cohort.record["dose_medians"],
         "settings": CohortSettings(antibiotics="gsn").model_dump(),

@@ -65,7 +65,7 @@ def test_the_files_of_a_small_study(tmp_path):
         stored = pq.read_table(file)
     assert stored.column_names == ["p", "n", "rep", "method", "c", "iteration", "value"]
     assert stored["c"].null_count == stored["iteration"].null_count == 2 * 8
-    assert json.loads(stored.schema.metadata[b"polar_sepsis"])["format_version"] == 2
+    assert json.loads(stored.schema.metadata[b"polar_sepsis"])["format_version"] == 3
     values = stored.to_pandas()
     assert len(values) == len(values.drop_duplicates(stored.column_names[:-1])) == 2 * (5 * 21 + 8)
     np.testing.assert_allclose(values.query("iteration == 0")["value"], 0.494, atol=1e-3)
