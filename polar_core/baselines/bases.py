@@ -4,7 +4,7 @@ import numpy as np
 
 from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
 from polar_core.features import history_matrix
-from polar_core.nuisance.support import narrowed
+from polar_core.open_actions import narrowed
 
 KNOTS = (0.25, 0.5, 0.75)
 

@@ -20,10 +20,11 @@ from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
 from polar_core.features import action_features, history_matrix
 from polar_core.nuisance.support_scores import RuleScore, fit_scores, thinned
 from polar_core.nuisance.terms import input_columns
+from polar_core.open_actions import narrowed
 from polar_core.protocols import Policy
 from polar_core.storage import storable
 
-__all__ = ["SupportModel", "WithinSupport", "fit_support", "narrowed"]
+__all__ = ["SupportModel", "WithinSupport", "fit_support"]
 
 _ALMOST_NEVER, _OF_USUAL = 0.005, 1 / 40
 """The rate of exceptions that a region may hold: at most the first, and at most the second of the actions' own rate."""
@@ -108,14 +109,6 @@ class WithinSupport:
 
     def probabilities(self, histories: Histories) -> Floats:
         return self.policy.probabilities(replace(histories, allowed=self.support.open_actions(histories)))
-
-
-def narrowed(allowed: Bools | None, preferred: Bools) -> Bools:
-    """The `allowed` actions that are `preferred` too, in each row that has any."""
-    if allowed is None:
-        return preferred
-    both = allowed & preferred
-    return np.where(both.any(axis=-1, keepdims=True), both, allowed)
 
 
 @cached_per_data

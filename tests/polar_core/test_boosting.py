@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from polar_core.boosting import boost
+
+SETTINGS = {"learning_rate": 0.3, "num_leaves": 4}
+
+
+def step(n=600):
+    rng = np.random.default_rng(0)
+    inputs = rng.random((n, 3))
+    return inputs, (inputs[:, 1] > 0.5) + rng.normal(0, 0.3, n)
+
+
+def test_trees_find_a_step_and_name_its_input(capfd):
+    inputs, target = step()
+    trees = boost(inputs, target, SETTINGS | {"force_col_wise": True}, n_trees=12)
+    assert np.abs(trees.predict(inputs) - (inputs[:, 1] > 0.5)).mean() < 0.1
+    assert (trees.n_trees, trees.gains.argmax(), trees.held_out_loss) == (12, 1, None)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_held_out_rows_stop_the_growth():
+    inputs, target = step()
+    held_out = np.arange(600) < 200
+    options = {"n_trees": 200, "train": ~held_out, "held_out": held_out, "patience": 5}
+    best = boost(inputs, target, SETTINGS, **options)
+    late = boost(inputs, target, SETTINGS, **options, keep_late_trees=True)
+    assert best.held_out_loss == pytest.approx(np.square(best.predict(inputs) - target)[held_out].mean(), rel=1e-4)
+    assert len(late.structures()) == late.n_trees == best.n_trees + 5 < 200
+    assert (late.predict(inputs) != best.predict(inputs)).any()
+
+
+def test_without_a_split_the_fit_is_the_weighted_mean():
+    trees = boost(np.ones((3, 1)), np.array([0.0, 0, 1]), SETTINGS, n_trees=5, weights=np.array([1.0, 1, 6]))
+    assert trees.predict(np.ones((1, 1))) == pytest.approx(0.75)
