@@ -21,6 +21,7 @@ from polar_core.threads import one_thread
 
 ALL_WORLDS = {**WORLDS, "ICU-Sepsis": IcuSepsis()}
 SIZES = {"A": (300, 1000, 8133), "B": (500, 4000), "C": (500, 5000), "D": (500, 4000), "I": (1000, 8133)}
+SIZES["N"] = (500, 2000)
 RIVALS = ("dtr_q", "dtrreg", "boosted_q", "ddqn", "mopo", "milo")
 PAPERS_FORMS = {"plain_gp": {"gp": {"mean": "constant"}}, "additive_basis": {"basis": "additive"}}
 FIRST_SEED = 100  # development used seeds below 10

@@ -13,8 +13,9 @@ from typing import Literal
 
 import numpy as np
 
+from benchmarks.worlds.simulated import AnyPolicy, action_probabilities, draw
 from polar_core.data import Floats, Histories, Ints, Outcome, Trajectories
-from polar_core.protocols import Policy, restricted
+from polar_core.protocols import restricted
 
 N_STATES, DEATH, DISCHARGE = 713, 713, 714
 N_ACTIONS = 25
@@ -113,14 +114,14 @@ class IcuSepsis:
         )
         return data, Outcome("died", deaths, better="lower", bounds=(0.0, 1.0))
 
-    def exact_value(self, policy: Policy, *, of: Literal["reward", "died"] = "reward") -> float:
+    def exact_value(self, policy: AnyPolicy, *, of: Literal["reward", "died"] = "reward") -> float:
         """The expected return, or risk of death, of a policy that looks at the stage and the latest state alone."""
         features = _tables().features
         histories = (Histories((features,) * (k + 1), np.zeros((N_STATES, k), int)) for k in range(self.n_stages))
-        table = np.array([policy.probabilities(each) for each in histories], np.float64)
+        table = np.array([action_probabilities(policy, each, _tables().clinicians) for each in histories], np.float64)
         return float(_tables().start @ (table[0] * self._q_values(table, of)[0]).sum(axis=1))
 
-    def gain(self, policy: Policy, n: int = 20_000, seed: int = 0) -> tuple[float, float]:
+    def gain(self, policy: AnyPolicy, n: int = 20_000, seed: int = 0) -> tuple[float, float]:
         """Any policy's gain on the clinicians, and its standard error, from n simulated stays.
 
         Each decision is paired with the clinicians' in the same state: the gain is the expected sum of their exact
@@ -131,7 +132,7 @@ class IcuSepsis:
             gains[rows] += ((probabilities - _tables().clinicians[now]) * self._clinicians_q[stage, now]).sum(axis=1)
         return float(gains.mean()), float(gains.std() / np.sqrt(n))
 
-    def value(self, policy: Policy, n: int = 20_000, seed: int = 0) -> float:
+    def value(self, policy: AnyPolicy, n: int = 20_000, seed: int = 0) -> float:
         """Any policy's expected return, by way of `gain`."""
         return self.clinician_value + self.gain(policy, n, seed)[0]
 
@@ -156,7 +157,7 @@ class IcuSepsis:
             later[:N_STATES] = q[stage].max(axis=1) if table is None else (q[stage] * table[stage]).sum(axis=1)
         return q
 
-    def _follow(self, policy: Policy, n: int, seed: int) -> Iterator[tuple[Ints, Ints, Floats, Ints, Ints]]:
+    def _follow(self, policy: AnyPolicy, n: int, seed: int) -> Iterator[tuple[Ints, Ints, Floats, Ints, Ints]]:
         """For each stage: the stays still there, their states, the probabilities, the actions, and what follows."""
         tables, rng = _tables(), np.random.default_rng(seed)
         rows, now = np.arange(n), rng.choice(N_STATES, n, p=tables.start)
@@ -164,15 +165,10 @@ class IcuSepsis:
         for _ in range(self.n_stages):
             # Draws for all n, so that two policies meet the same luck in the same stay.
             luck = rng.random((2, n))[:, rows]
-            probabilities = policy.probabilities(histories)
-            actions = _draw(probabilities, luck[0])
-            then = _draw(tables.transitions[now, actions], luck[1])
+            probabilities = action_probabilities(policy, histories, tables.clinicians[now])
+            actions = draw(probabilities, luck[0])
+            then = draw(tables.transitions[now, actions], luck[1])
             yield rows, now, probabilities, actions, then
             stays = then < N_STATES
             rows, now = rows[stays], then[stays]
             histories = histories.take(stays).extend(actions[stays], tables.features[now])
-
-
-def _draw(probabilities: Floats, luck: Floats) -> Ints:
-    cumulative = probabilities.cumsum(axis=1, dtype=np.float64)
-    return (cumulative <= luck[:, None] * cumulative[:, -1:]).sum(axis=1)

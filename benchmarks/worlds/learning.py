@@ -1,15 +1,17 @@
-"""The worlds in which learners are compared. Members 1 and 2 of a kind served development, and 3 was kept back.
+"""The worlds in which learners are compared. Those in `KEPT_BACK` played no part in development.
 
 - A: 43 features and 5 x 5 doses. The best dose bends with two features and earlier doses; one drug is seldom given.
 - B: 4 stages and 2 actions. A dose costs now and pays later, by a weighted sum of many features.
-- C: 2 stages and 3 named drugs. The best depends on two features jointly.
+- C: 2 stages and 3 named drugs. The best depends on two features jointly. In 4 and 5 they act through their signs,
+  and the noise has heavy tails.
 - D: a drug helps most patients and kills the frail.
+- N: the clinicians are nearly right and the reward is noisy, so that there is far more to lose than to win.
 """
 
 import numpy as np
 from scipy.special import expit
 
-from benchmarks.worlds.learning_model import Case, LearningWorld
+from benchmarks.worlds.learning_model import Case, Law, LearningWorld
 from polar_core.data import Floats
 
 
@@ -20,6 +22,33 @@ def _above(x: Floats, knot: float) -> Floats:
 def _pick(case: Case, *options: Floats | float) -> Floats:
     """The option of each named drug."""
     return sum((case.a == label) * option for label, option in enumerate(options)) + 0 * case.u
+
+
+def _same_side(case: Case, first: float, second: float) -> Floats:
+    """1 where both scores are above their thresholds or both below, and else -1."""
+    return np.sign(case.u - first) * np.sign(case.v - second)
+
+
+def _right_dose(case: Case) -> Floats:
+    return -0.3 * (case.a - np.clip(2 + case.u + 0.5 * _above(case.v, 0), 0, 4)) ** 2
+
+
+def _right_drug(case: Case) -> Floats:
+    return _pick(case, 0.2, 0.7 * case.u, 0.7 * case.v, -0.5 * (case.u + case.v))
+
+
+def _right_treatment(case: Case) -> Floats:
+    return _pick(case, 0.0, 0.9 * np.tanh(case.u + 0.3) - 0.3 * case.v, 0.8 * case.v - 0.3)
+
+
+def _mostly_best(worth: Law, odds: float) -> Law:
+    """Clinicians who take the best action at these odds against each other one."""
+
+    def habit(case: Case) -> Floats:
+        values = np.asarray(worth(case))
+        return np.log(odds) * (values == values.max(axis=1, keepdims=True))
+
+    return habit
 
 
 WORLDS = {
@@ -146,6 +175,30 @@ WORLDS = {
         persistence=0.6,
         layout=9,
     ),
+    "C4": LearningWorld(
+        12,
+        2,
+        (3,),
+        reward=lambda c: 0.4 * c.v + _pick(c, 0.1, 0.7 * _same_side(c, 0.3, -0.4), -0.7 * _same_side(c, 0.3, -0.4)),
+        habit=lambda c: _pick(c, 0.2, 0.3 * c.v, -0.4 * c.u),
+        noise=1.0,
+        named=True,
+        tail=2.5,
+        layout=13,
+    ),
+    "C5": LearningWorld(
+        18,
+        2,
+        (3,),
+        reward=lambda c: -0.5 * c.u + _pick(c, 0.8 * _same_side(c, -0.5, 0.2), -0.5 * _same_side(c, -0.5, 0.2), 0.15),
+        habit=lambda c: _pick(c, 0.4 * c.u, 0.0, 0.3 * c.v + 0.2),
+        noise=1.1,
+        drift_u=lambda c: 0.2 * (c.a == 1),
+        named=True,
+        persistence=0.6,
+        tail=3.0,
+        layout=14,
+    ),
     "D1": LearningWorld(
         12,
         4,
@@ -185,5 +238,36 @@ WORLDS = {
         persistence=0.8,
         layout=12,
     ),
+    "N1": LearningWorld(
+        12,
+        3,
+        (5,),
+        reward=lambda c: _right_dose(c) - 0.6 * c.u,
+        habit=lambda c: 6 * _right_dose(c),
+        noise=3.0,
+        layout=15,
+    ),
+    "N2": LearningWorld(
+        10,
+        3,
+        (4,),
+        reward=lambda c: _right_drug(c) + 0.5 * c.v,
+        habit=_mostly_best(_right_drug, 27),
+        noise=3.0,
+        named=True,
+        layout=16,
+    ),
+    "N3": LearningWorld(
+        15,
+        4,
+        (3,),
+        reward=lambda c: _right_treatment(c) - 0.7 * c.u,
+        habit=lambda c: 4 * _right_treatment(c),
+        noise=3.0,
+        named=True,
+        spread=(2, 1),
+        persistence=0.6,
+        layout=17,
+    ),
 }
-KEPT_BACK = ("A3", "B3", "C3", "D3")
+KEPT_BACK = ("A3", "B3", "C3", "C5", "D3", "N3")

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import map_coordinates
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr, softmax, stdtrit
 
+from benchmarks.worlds.simulated import AnyPolicy, action_probabilities, draw
 from polar_core.data import Floats, Histories, Ints, Trajectories
-from polar_core.protocols import Policy
+from polar_core.protocols import ModifiedPolicy
 
 _GRID = np.linspace(-5, 5, 51)
 
@@ -46,6 +47,7 @@ class Step(NamedTuple):
     actions: Ints
     rewards: Floats
     case: Case
+    propensities: Floats
 
 
 def _nothing(case: Case) -> float:
@@ -76,29 +78,46 @@ class LearningWorld:
     """Whether the actions are labels without an order."""
     final_only: bool = False
     """Whether the noise and the other features reach the last reward alone."""
+    tail: float | None = None
+    """The degrees of freedom of Student's t, where the reward's noise has such heavy tails."""
     layout: int = 0
     """The seed of the features' order, weights, correlations and units."""
 
-    def sample(self, n: int, seed: int) -> Trajectories:
-        """n raw trajectories under the clinicians."""
+    def sample(self, n: int, seed: int, *, propensities: bool = False) -> Trajectories:
+        """n raw trajectories under the clinicians, with the true probability of each action if that is asked for."""
+        chances = np.ones((n, self.n_stages))
         states = np.full((self.n_stages, n, self.n_features), np.nan)
         actions, rewards, lengths = np.zeros((n, self.n_stages), int), np.zeros((n, self.n_stages)), np.zeros(n, int)
         for k, step in enumerate(self._follow(None, n, seed)):
             states[k, step.rows], lengths[step.rows] = step.features, k + 1
             actions[step.rows, k], rewards[step.rows, k] = step.actions, step.rewards
+            chances[step.rows, k] = step.propensities
         coordinates = np.eye(len(self._doses)) if self.named else self._doses[:, : len(self.levels)]
         return Trajectories(
             tuple(states),
             actions,
             rewards,
             (coordinates,) * self.n_stages,
+            propensities=chances if propensities else None,
             same_features=True,
             lengths=None if self.death is _nothing else lengths,
         )
 
-    def gain(self, policy: Policy, n: int = 4000, seed: int = 0) -> tuple[float, float]:
+    @property
+    def clinicians(self) -> "Clinicians":
+        return Clinicians(self)
+
+    def habits(self, histories: Histories) -> Floats:
+        """The clinicians' true probabilities, shape (n, A). Padding gets NaN."""
+        latent = self._latent(histories.states[-1])
+        return self._habits(latent, self._case(latent, self._doses[histories.actions, 0].sum(axis=1), histories.stage))
+
+    def gain(self, policy: AnyPolicy, n: int = 4000, seed: int = 0) -> tuple[float, float]:
         """A policy's gain on the clinicians, and its standard error. Summing regrets leaves out the rewards' noise."""
         regrets = self._regrets(policy, n, seed)
+        if isinstance(policy, ModifiedPolicy):  # its patients fare much as the clinicians' do with the same draws
+            saved = self._regrets(None, n, seed) - regrets
+            return float(saved.mean()), float(saved.std() / np.sqrt(n))
         return self.attainable_gain - float(regrets.mean()), float(regrets.std() / np.sqrt(n))
 
     @cached_property
@@ -111,38 +130,41 @@ class LearningWorld:
         case = self._case(latent, self._doses[histories.actions, 0].sum(axis=1), histories.stage)
         return self.reward(case) + self._background(latent, case)[:, None] + np.zeros(len(self._doses))
 
-    def _regrets(self, policy: Policy | None, n: int, seed: int) -> Floats:
+    def _regrets(self, policy: AnyPolicy | None, n: int, seed: int) -> Floats:
         total = np.zeros(n)
         for step in self._follow(policy, n, seed + 10**6):
             total[step.rows] += step.regrets
         return total
 
-    def _follow(self, policy: Policy | None, n: int, seed: int) -> Iterator[Step]:
+    def _follow(self, policy: AnyPolicy | None, n: int, seed: int) -> Iterator[Step]:
         rng, (weights, root, _) = np.random.default_rng([self.layout, seed]), self._structure
         rows, latent, given = np.arange(n), rng.standard_normal((n, len(root))) @ root, np.zeros(n)
         histories = Histories((self._shown(latent),), np.zeros((n, 0), int))
         for stage in range(self.n_stages):
             case, zeros = self._case(latent, given, stage), np.zeros((len(rows), len(self._doses)))
-            if policy is None:
-                lean = 0.5 * latent[:, -1:] * (self._doses / np.maximum(self._doses.max(axis=0), 1)).sum(axis=1)
-                chances = softmax(self.habit(case) + lean + zeros, axis=1)
-            else:
-                chances = policy.probabilities(histories)
+            chances = action_probabilities(policy, histories, self._habits(latent, case))
             luck, shocks = rng.random((2, n))[:, rows], rng.standard_normal((n, len(root) + 1))[rows]
-            cumulative = chances.cumsum(axis=1, dtype=np.float64)
-            actions = (cumulative <= luck[0, :, None] * cumulative[:, -1:]).sum(axis=1)
+            actions = draw(chances, luck[0])
             laws = (self.reward, self.death, self.drift_u, self.drift_v)
             reward, risk, *drift = ((law(case) + zeros)[np.arange(len(rows)), actions] for law in laws)
-            reward += self._background(latent, case) + self.noise * shocks[:, -1] * self._is_noisy(case)
+            noise = shocks[:, -1] if self.tail is None else stdtrit(self.tail, ndtr(shocks[:, -1]))
+            reward += self._background(latent, case) + self.noise * noise * self._is_noisy(case)
             lives = luck[1] >= risk
             reward[~lives] = self.worst * (case.left + 1)
             place = [given, *((score[:, 0] - _GRID[0]) / (_GRID[1] - _GRID[0]) for score in (case.u, case.v))]
             q = np.column_stack([map_coordinates(table, place, order=1, mode="nearest") for table in self._q[stage]])
-            yield Step(rows, histories.states[-1], q.max(axis=1) - (q * chances).sum(axis=1), actions, reward, case)
+            regrets = q.max(axis=1) - (q * chances).sum(axis=1)
+            yield Step(
+                rows, histories.states[-1], regrets, actions, reward, case, chances[np.arange(len(rows)), actions]
+            )
             latent = self.persistence * latent + self._innovation * shocks[:, :-1] @ root
             latent += np.column_stack(drift) @ np.linalg.pinv(weights)
             rows, latent, given = rows[lives], latent[lives], (given + self._doses[actions, 0])[lives]
             histories = histories.take(lives).extend(actions[lives], self._shown(latent))
+
+    def _habits(self, latent: Floats, case: Case) -> Floats:
+        lean = 0.5 * latent[:, -1:] * (self._doses / np.maximum(self._doses.max(axis=0), 1)).sum(axis=1)
+        return softmax(self.habit(case) + lean, axis=1)
 
     def _is_noisy(self, case: Case) -> bool:
         return not (self.final_only and case.left)
@@ -214,3 +236,13 @@ class LearningWorld:
         latent = (shown - 80) / 15
         latent[:, 1::3] = 2 * np.log(shown[:, 1::3])
         return latent
+
+
+@dataclass(frozen=True)
+class Clinicians:
+    """Usual care, with its true probabilities."""
+
+    world: LearningWorld
+
+    def probabilities(self, histories: Histories) -> Floats:
+        return self.world.habits(histories)
