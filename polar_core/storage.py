@@ -4,8 +4,9 @@ import dataclasses
 import importlib
 import json
 import zipfile
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, overload
 
 import numpy as np
 
@@ -18,19 +19,73 @@ ARRAYS_FILE = "arrays.npz"
 
 # Importing these fills the registry. None may import torch at the top: applying a policy has to start quickly.
 _MODULES = ("polar_core.polar.fitted", "polar_core.polar.tree", "polar_core.baselines")
-_CLASSES: dict[str, type] = {}
 
 T = TypeVar("T", bound=type)
+Migration = Callable[[dict[str, Any]], dict[str, Any]]
 
 
 class StorageError(ValueError):
     """The files are damaged, or come from a later release."""
 
 
-def storable(cls: T) -> T:
-    """Let a dataclass be saved. Its class name and field names become part of the stored format."""
-    _CLASSES[cls.__name__] = cls
-    return cls
+class _Storable(NamedTuple):
+    cls: Any
+    renamed: Mapping[str, str]
+    migrate: Migration | None
+
+
+_CLASSES: dict[str, _Storable] = {}
+"""By every name under which a class was ever stored."""
+
+
+@overload
+def storable(cls: T, /) -> T: ...
+@overload
+def storable(
+    *, formerly: Sequence[str] = (), renamed: Mapping[str, str] | None = None, migrate: Migration | None = None
+) -> Callable[[T], T]: ...
+def storable(
+    cls: T | None = None,
+    /,
+    *,
+    formerly: Sequence[str] = (),
+    renamed: Mapping[str, str] | None = None,
+    migrate: Migration | None = None,
+) -> T | Callable[[T], T]:
+    """Let a dataclass be saved. Its class name and field names become part of the stored format.
+
+    A new field needs a default. For any other change, the arguments keep earlier files readable:
+
+        @storable(formerly=["OldName"], renamed={"old_field": "new_field"})
+
+    Args:
+        cls: The dataclass, where the decorator is used without arguments.
+        formerly: The names that the class had before.
+        renamed: Each earlier name of a field, with its present name.
+        migrate: From the stored fields, once renamed, to the present ones. It gets those of every format.
+    """
+
+    def register(cls: T) -> T:
+        entry = _Storable(cls, dict(renamed or {}), migrate)
+        fields = {field.name for field in dataclasses.fields(entry.cls)}
+        if fields & entry.renamed.keys() or not fields.issuperset(entry.renamed.values()):
+            raise TypeError(f"expected `renamed` to map former fields of {cls.__name__} to present ones")
+        names = (cls.__name__, *formerly)
+        for name in names:
+            # A module that is reloaded defines its classes again.
+            if name in _CLASSES and _full_name(_CLASSES[name].cls) != _full_name(cls):
+                other = _full_name(_CLASSES[name].cls)
+                raise TypeError(f"{_full_name(cls)} cannot be stored as {name}, which is the stored name of {other}")
+        _CLASSES.update(dict.fromkeys(names, entry))
+        return cls
+
+    return register if cls is None else register(cls)
+
+
+def _full_name(cls: type) -> str:
+    """The same for a class of `pipeline`, whether or not `polar_sepsis` loads that package as its `_pipeline`."""
+    module = cls.__module__.removeprefix("polar_sepsis._")
+    return f"{module}.{cls.__qualname__}"
 
 
 def save(model: object, folder: Path) -> None:
@@ -73,6 +128,7 @@ def to_arrays(model: object) -> dict[str, Any]:
 
 
 def from_arrays(arrays: dict[str, Any]) -> Any:
+    """Read what `to_arrays` gave."""
     return _decode(json.loads(arrays["structure"].tobytes()), arrays)
 
 
@@ -90,7 +146,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     cls: Any = type(value)
-    if cls not in _CLASSES.values():
+    if cls.__name__ not in _CLASSES or _full_name(_CLASSES[cls.__name__].cls) != _full_name(cls):
         raise TypeError(f"{cls.__name__} is not storable")
     fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(cls)}
     return {"class": cls.__name__, "fields": fields}
@@ -105,4 +161,6 @@ def _decode(node: Any, arrays: Any) -> Any:
         return arrays[node["array"]]
     if "items" in node:
         return dict(_decode(node["items"], arrays))
-    return _CLASSES[node["class"]](**{name: _decode(item, arrays) for name, item in node["fields"].items()})
+    cls, renamed, migrate = _CLASSES[node["class"]]
+    fields = {renamed.get(name, name): _decode(item, arrays) for name, item in node["fields"].items()}
+    return cls(**(migrate(fields) if migrate else fields))
