@@ -33,7 +33,7 @@ def hospital_table(hospital: Hospital, stays: int, seed: int, settings: Settings
     schema = Schema(
         stages=(stage,) * settings.cohort.stages,
         closing=variables,
-        sepsis=True,
+        domain="sepsis",
         dose_edges=cohort.edges,
         dose_medians=cohort.dose_medians,
         alignment=settings.cohort.alignment,

@@ -15,11 +15,11 @@ import pandas as pd
 from benchmarks.hospital import hospital_table, in_parallel, peak_gb
 from benchmarks.plain_polar import plain_polar
 from pipeline.policies.fitting import fit_saved_policy
-from pipeline.sepsis.hazards import close_hazards, close_hazards_throughout
+from pipeline.sepsis.domain import Sepsis
 from pipeline.settings import load_settings
 from pipeline.study.prepared import study_outcomes
-from pipeline.study.truth import Truth
 from pipeline.synthetic import Hospital
+from pipeline.synthetic.truth import Truth
 from pipeline.tables.schema import Schema
 from polar_core.data import Floats, Histories
 from polar_core.polar.learner import Polar
@@ -41,7 +41,7 @@ class WithoutHazards:
     schema: Schema
 
     def probabilities(self, histories: Histories) -> Floats:
-        return self.policy.probabilities(close_hazards(histories, self.schema))
+        return self.policy.probabilities(Sepsis().close_hazards(histories, self.schema))
 
 
 def true_gains(seed: int, options: argparse.Namespace) -> pd.DataFrame:
@@ -51,7 +51,11 @@ def true_gains(seed: int, options: argparse.Namespace) -> pd.DataFrame:
     outcomes = study_outcomes(table, settings)
     truth = Truth.of(hospital, table.schema, settings, outcomes)
     assert truth
-    raw = close_hazards_throughout(table.data, table.schema, table.context) if settings.avoid_hazards else table.data
+    raw = (
+        Sepsis().close_hazards_throughout(table.data, table.schema, table.context)
+        if settings.avoid_hazards
+        else table.data
+    )
     scaling, learner = Scaling.fit(raw), Polar(settings.polar)
     train = scaling.apply(raw)
     fit, seconds = timed(learner.fit_grid, train, seed=seed)

@@ -7,7 +7,7 @@ import argparse
 
 from benchmarks.hospital import PAPER_STAYS, hospital_table
 from pipeline.policies.rules import rules
-from pipeline.sepsis.hazards import close_hazards_throughout
+from pipeline.sepsis.domain import Sepsis
 from pipeline.settings import load_settings
 from pipeline.study.methods import Label
 from pipeline.study.split import Learned
@@ -25,7 +25,7 @@ def true_gains(name: str, stays: int, seed: int, patients: int, *, show: bool) -
     settings = load_settings(preset=preset)
     table = hospital_table(hospital, stays // 2, seed, settings)
     closing = table.schema if settings.avoid_hazards else None
-    raw = close_hazards_throughout(table.data, closing, table.context) if closing else table.data
+    raw = Sepsis().close_hazards_throughout(table.data, closing, table.context) if closing else table.data
     scaling, polar = Scaling.fit(raw), Polar(settings.polar)
     data = scaling.apply(raw)
     policies = {

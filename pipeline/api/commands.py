@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..policies.explanations import explanations
-from ..policies.recommendations import panel_for, recommendations, sepsis_facts
+from ..policies.recommendations import facts_of, panel_for, recommendations
 from ..policies.saved import check_replaceable
 from ..runs import outputs
 from ..runs.study import RESULT_TABLES
@@ -47,7 +47,7 @@ def recommend_to_file(
     policy = load_policy(policy)
     panel = panel_for(policy, table, settings, outcomes=False)
     frame, in_sample = recommendations(policy, panel, settings)
-    facts = sepsis_facts(policy.schema) | {"in_sample": in_sample}
+    facts = facts_of(policy, in_sample=in_sample)
     outputs.write_frame(frame, target, "recommend", private=settings.private_files, **facts)
     return Output(panel.sheet.notes, panel.sheet.warnings, files={"recommendations": target})
 

@@ -15,10 +15,10 @@ from ..policies.probabilities import probabilities_on, saved_policy_on
 from ..policies.recommendations import panel_for, recommendations
 from ..policies.saved import SavedPolicy
 from ..policies.size import check_enough
+from ..reading import read_trajectories
 from ..settings import Settings
 from ..tables.forms import Source
 from ..tables.names import count
-from ..tables.reader import read_trajectories
 from .arguments import PathLike, Pessimism, SettingsLike, path_from, pessimism_from, settings_from, warn
 from .results import Result, as_html
 

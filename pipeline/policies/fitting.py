@@ -7,8 +7,8 @@ from polar_core.polar.fitted import fit_policy
 from polar_core.polar.policy import HistoryBasis, TooLargeError
 from polar_core.threads import one_thread
 
+from ..domains import domain_of
 from ..errors import InputError
-from ..sepsis.hazards import close_hazards_throughout
 from ..settings import Settings
 from ..tables.schema import Schema
 from .saved import SavedPolicy, sketch
@@ -34,7 +34,7 @@ def fit_saved_policy(
 ) -> SavedPolicy:
     """From raw `data`. Without `c`, cross-validation chooses it. It records all settings but the `unrecorded`."""
     if settings.avoid_hazards:
-        data = close_hazards_throughout(data, schema, context)
+        data = domain_of(schema).close_hazards_throughout(data, schema, context)
     with one_thread("sklearn", "torch"):
         fitted = fit_policy(data, settings.polar, c=c, seed=settings.seed, scaling=settings.scaling.kind)
     stored = settings.model_dump(mode="json", exclude=set(unrecorded))

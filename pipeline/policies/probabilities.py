@@ -8,25 +8,23 @@ import numpy as np
 from polar_core.data import Floats, Histories, Ints
 from polar_core.protocols import Policy, restricted
 
-from ..io.metadata import facts_in
+from ..domains import domain_of
+from ..reading import read_panel
 from ..settings import Settings
 from ..tables.actions import with_actions
-from ..tables.doses import cut_like
 from ..tables.forms import Source
 from ..tables.histories import histories_for
 from ..tables.names import count, listing, match
 from ..tables.panel import Panel
 from ..tables.probabilities import (
     StageProbabilities,
-    dose_edges_in,
     marked_in_sample,
     open_probabilities,
     read_probabilities,
 )
-from ..tables.reader import read_panel
 from ..tables.schema import Label, Schema
 from ..tables.trajectories import TrajectoryTable, allowed_actions, complete_trajectories
-from .recommendations import SEEN_SHARE, open_to, panel_for, share_seen, warn_of_other_definitions
+from .recommendations import SEEN_SHARE, open_to, panel_for, share_seen
 from .saved import SavedPolicy
 
 _NOTABLE_MASS = 0.005
@@ -96,11 +94,10 @@ def saved_policy_on(source: Source, policy: SavedPolicy, settings: Settings) -> 
 def probabilities_on(source: Source, probabilities: Source, settings: Settings) -> tuple[TrajectoryTable, list[Floats]]:
     panel = read_panel(source, settings.table, settings.cohort)
     sheet = open_probabilities(probabilities, panel)
-    edges = dose_edges_in(sheet)
-    cut_like(panel, edges)
+    domain = domain_of(panel)
+    domain.match_definitions(panel, domain.definitions_in(sheet))
     own, keep = complete_trajectories(panel)
     chosen = read_probabilities(sheet, panel, keep)
-    warn_of_other_definitions(panel, facts_in(sheet.metadata) | {"dose_edges": edges})
     if in_sample := marked_in_sample(sheet):
         panel.sheet.warnings.append(_IN_SAMPLE.format("some or all"))
     panel.sheet.notes.extend(f"{sheet.name}: {note}" for note in sheet.notes)
@@ -127,8 +124,9 @@ def _widened(
                 f"at stage {number + 1} the policy chooses among {listing(added)}, and the table's actions are "
                 f"{listing(own.actions)}. Use the same labels in both."
             )
-        if added and table.schema.sepsis:
-            raise sheet.error(f"the policy's actions {listing(added)} are not among the table's 0 to 24. Correct them.")
+        if added and panel.vocabulary.coordinates is not None:
+            known = f"0 to {len(own.actions) - 1}"
+            raise sheet.error(f"the policy's actions {listing(added)} are not among the table's {known}. Correct them.")
         stages.append(stage)
     schema = table.schema.model_copy(update={"stages": tuple(stages)})
     coordinates = tuple(stage.action_coordinates() for stage in stages)

@@ -11,19 +11,15 @@ from pydantic import ValidationError
 
 from polar_core.data import Floats, Histories, Rows
 
+from ..domains import domain_of
 from ..io.metadata import IN_SAMPLE, METADATA_KEY
-from ..sepsis import features as sepsis
-from ..sepsis.hazards import close_hazards
+from ..reading import read_panel
 from ..settings import Settings
 from ..tables.allowed import warn_of_strange_labels
-from ..tables.doses import same_edges
 from ..tables.forms import Source
 from ..tables.histories import StageHistories, histories_for, padded_histories
 from ..tables.names import count
 from ..tables.panel import Panel
-from ..tables.probabilities import DOSE_COLUMNS
-from ..tables.reader import read_panel
-from ..tables.schema import Schema
 from ..tables.settings import TableSettings
 from .saved import SavedPolicy
 
@@ -42,27 +38,7 @@ def panel_for(policy: SavedPolicy, source: Source, settings: Settings, *, outcom
     except ValidationError:  # settings that a later release added; the schema is what matters
         saved = None
     cohort = settings.cohort.model_copy(update=inherited)
-    panel = read_panel(source, settings.table, cohort, policy=schema, saved=saved, outcomes=outcomes)
-    warn_of_other_definitions(panel, sepsis_facts(schema))
-    return panel
-
-
-def sepsis_facts(schema: Schema) -> dict[str, Any]:
-    return {"dose_edges": schema.dose_edges, "alignment": schema.alignment}
-
-
-def warn_of_other_definitions(panel: Panel, facts: dict[str, Any]) -> None:
-    """The same action's number may stand for other doses, or another bin, in the policy and in the table."""
-    ours, theirs = facts.get("dose_edges"), panel.dose_edges
-    if ours and theirs and not same_edges(ours, theirs):
-        panel.sheet.warnings.append(
-            "The table's dose levels have other edges than the policy's, so the same action means other doses. "
-            'Extract both cohorts with action_edges = "published" to compare them.'
-        )
-    if facts.get("alignment") and panel.alignment and facts["alignment"] != panel.alignment:
-        panel.sheet.warnings.append(
-            f"The policy was fitted under the alignment {facts['alignment']}, and the table has {panel.alignment}."
-        )
+    return read_panel(source, settings.table, cohort, policy=schema, saved=saved, outcomes=outcomes)
 
 
 def open_to(
@@ -71,7 +47,8 @@ def open_to(
     """Raw histories with the hazardous actions closed, if its fit or the settings ask. They are `rows` of `context`."""
     if not (policy.settings.get("avoid_hazards") or (settings and settings.avoid_hazards)):
         return histories
-    return close_hazards(histories, policy.schema, {name: values[rows] for name, values in context.items()})
+    theirs = {name: values[rows] for name, values in context.items()}
+    return domain_of(policy.schema).close_hazards(histories, policy.schema, theirs)
 
 
 def stages_for(policy: SavedPolicy, panel: Panel, settings: Settings | None = None) -> list[StageHistories]:
@@ -100,12 +77,17 @@ def recommendations(policy: SavedPolicy, panel: Panel, settings: Settings | None
             f"{far:,} of {count(len(decisions), 'history')} lie far from the policy's training data, so their "
             "probabilities are guesses; the column `unfamiliar` marks them. If there are many, check the units."
         )
-    if policy.schema.sepsis and not policy.schema.dose_edges:
+    if domain_of(policy.schema).drugs and not policy.schema.dose_edges:
         panel.sheet.notes.append("The policy's table gave no dose edges, so doses are shown as levels.")
     frame["id"] = panel.ids[frame["id"].to_numpy()]
     in_sample = share_seen(policy, panel, stages) > SEEN_SHARE
-    frame.attrs[METADATA_KEY.decode()] = json.dumps(sepsis_facts(policy.schema) | {IN_SAMPLE: in_sample})
+    frame.attrs[METADATA_KEY.decode()] = json.dumps(facts_of(policy, in_sample=in_sample))
     return frame, in_sample
+
+
+def facts_of(policy: SavedPolicy, *, in_sample: bool) -> dict[str, Any]:
+    """What recommendations record about themselves, for whoever evaluates them."""
+    return domain_of(policy.schema).definitions(policy.schema) | {IN_SAMPLE: in_sample}
 
 
 def share_seen(policy: SavedPolicy, panel: Panel, stages: list[StageHistories]) -> float:
@@ -128,12 +110,8 @@ def _stage_rows(policy: SavedPolicy, stage: StageHistories) -> pd.DataFrame:
         "uncertainty": np.asarray(policy.fitted.uncertainty(histories), dtype=np.float64).ravel(),
         "unfamiliar": np.repeat(policy.fitted.unfamiliar(histories) | stage.novel, len(labels)),
     }
-    if schema.sepsis:
-        for levels, (dose, name) in zip(sepsis.ACTION_COORDINATES.T.astype(int), DOSE_COLUMNS.items(), strict=True):
-            ranges = ("none", *(f"level {level}" for level in range(1, sepsis.N_LEVELS)))
-            if schema.dose_edges:
-                ranges = sepsis.dose_ranges(schema.dose_edges[dose], sepsis.DOSE_UNITS[dose])
-            columns[name] = np.tile(np.array(ranges, dtype=object)[levels], len(histories))
+    for name, entries in domain_of(schema).action_columns(schema, histories.stage).items():
+        columns[name] = np.tile(np.array(entries, dtype=object), len(histories))
     columns["closed"] = False if histories.allowed is None else ~histories.allowed.ravel()
     columns["unsupported"] = policy.fitted.unsupported(histories).ravel()
     return pd.DataFrame(columns)

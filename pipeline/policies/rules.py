@@ -11,14 +11,12 @@ from polar_core.polar.tree import Leaf, TreePolicy
 from polar_core.polar.tree_search import Cut
 from polar_core.scaling import FeatureScaling, Scaling
 
-from ..sepsis import features as sepsis
-from ..tables.probabilities import DOSE_COLUMNS
+from ..domains import domain_of
 from ..tables.schema import Schema
 from .explanations import source_name
 
 RULE_COLUMNS = ("stage", "conditions", "action", "otherwise", "share")
 EVERYBODY = "everybody"
-_NO_UNITS = ("", "pH", "0 or 1", "fraction", "ratio")
 
 
 def rules(policy: TreePolicy, scaling: Scaling, schema: Schema, training: Trajectories) -> pd.DataFrame:
@@ -40,7 +38,7 @@ def rules(policy: TreePolicy, scaling: Scaling, schema: Schema, training: Trajec
                     values = training.states[source.stage][training.at_risk(stage), source.feature]
                     fitted, gaps = scaling.stages[source.stage], bool(np.isnan(values).any())
                     conditions.append(_on_feature(schema, source, stage, fitted, above, below, gaps=gaps))
-            choices = [_action(schema, stage, action) for action in leaf.ranking[:2]]
+            choices = [domain_of(schema).action_name(schema, stage, action) for action in leaf.ranking[:2]]
             otherwise = choices[1] if leaf.substituted else ""
             rows.append((stage + 1, " and ".join(conditions) or EVERYBODY, choices[0], otherwise, leaf.share))
     return pd.DataFrame(rows, columns=list(RULE_COLUMNS))
@@ -72,12 +70,12 @@ def _on_feature(
         return _roundest(*(float(scaling.raw(np.array(end))[feature]) for end in (cut.low, cut.high)))
 
     low, high = threshold(above) if above else -np.inf, threshold(below) if below else np.inf
-    unit = {**sepsis.UNITS, **sepsis.EXTENDED_UNITS}.get(variable.name, "") if schema.sepsis else ""
+    unit = domain_of(schema).units.get(variable.name)
     if category is not None:
         text = f"{name} is {'' if above else 'not '}{category}"
     else:
         limits = [f"{word} {limit:.12g}" for word, limit in (("above", low), ("at most", high)) if np.isfinite(limit)]
-        text = f"{name} {' but '.join(limits)}" + (f" {unit}" if unit not in _NO_UNITS else "")
+        text = f"{name} {' but '.join(limits)}" + (f" {unit}" if unit else "")
     return f"{text} (or unknown)" if gaps and low < scaling.median[feature] <= high else text
 
 
@@ -100,22 +98,5 @@ def _on_action(schema: Schema, stage: int, coordinate: int, above: Cut | None, b
     levels = np.unique(known.action_coordinates()[:, coordinate])
     middles = [(cut.low + cut.high) / 2 if cut else end for cut, end in ((above, -np.inf), (below, np.inf))]
     first, last = levels[(levels > middles[0]) & (levels <= middles[1])][[0, -1]]
-    if not schema.sepsis:
-        name = known.coordinate_names[coordinate] if known.coordinate_names else "action"
-        return f"{name} {when} was {first:g}" + (f" to {last:g}" if last > first else "")
-    dose, name = list(DOSE_COLUMNS.items())[coordinate]
-    if not last or not schema.dose_edges:
-        return f"{name} {when} was " + (f"level {first:g} to {last:g}" if last else "none")
-    edges, unit = (0, *schema.dose_edges[dose]), sepsis.DOSE_UNITS[dose]
-    limits = [f"at least {edges[int(first) - 1]:g} {unit}"] if first > 1 else ["given"] if first else []
-    limits += [f"under {edges[int(last)]:g} {unit}"] if last < levels[-1] else []
-    return f"{name} {when} was {' but '.join(limits)}"
-
-
-def _action(schema: Schema, stage: int, action: int) -> str:
-    if not schema.sepsis:
-        return str(schema.stages[stage].actions[action])
-    if schema.dose_edges:
-        return sepsis.action_labels(schema.dose_edges)[action]
-    fluid, pressor = sepsis.ACTION_COORDINATES[action]
-    return f"fluid: level {fluid:g}; vasopressor: level {pressor:g}"
+    name, doses = domain_of(schema).dose_between(schema, stage, coordinate, first, last)
+    return f"{name} {when} was {doses}"

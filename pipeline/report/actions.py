@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib.collections import QuadMesh
 
 from polar_core.data import Floats
 
-from ..sepsis.features import ACTION_COORDINATES, DOSE_UNITS, N_ACTIONS, N_LEVELS
+from ..domain import Drug
 from .charts import GREY, INK, Chart, Margins, Panel, label_rows, short_label
 from .run import Run
 from .weights import drawn_stages
@@ -20,21 +21,15 @@ from .weights import drawn_stages
 SMALLEST_LABELLED = 0.05
 MAX_ACTIONS = 8
 _MAPS_PER_ROW = 3
-_PITCH = N_LEVELS + 0.45
-_ROW_PITCH = N_LEVELS + 1.1
+_GAP = 0.45  # between maps, in cells
+_ROW_GAP = 1.1
 _CELL = 0.178
 _LABEL_WIDTH = 0.9
 
 
 def is_dose_grid(run: Run) -> bool:
-    """Whether every stage has the 25 pairs of a fluid and a vasopressor level."""
-    if not {"action_iv", "action_vp"} <= set(run.actions):
-        return False
-    pairs = run.actions.loc[run.actions["method"] == "clinician", ["stage", "action_iv", "action_vp"]]
-    return all(
-        len(stage) == N_ACTIONS and np.array_equal(np.unique(stage.to_numpy()[:, 1:], axis=0), ACTION_COORDINATES)
-        for _, stage in pairs.groupby("stage")
-    )
+    """Whether every action is a pair of levels of two drugs."""
+    return len(run.domain.drugs) == 2
 
 
 def actions_chart(run: Run) -> Chart:
@@ -42,16 +37,17 @@ def actions_chart(run: Run) -> Chart:
     if not is_dose_grid(run):
         return Chart("actions", description, [_stage_panel(stage, shares_at(run, stage)) for stage in stages])
     rows = -(-len(stages) // _MAPS_PER_ROW)
+    down, across = run.domain.drugs
     margins = Margins(left=0.8, right=0.06, top=0.24, bottom=0.54)
-    drawn = run.actions[run.actions["stage"].isin(stages)].sort_values(["stage", "action_iv", "action_vp"])
+    drawn = run.actions[run.actions["stage"].isin(stages)].sort_values(["stage", down.coordinate, across.coordinate])
     panels: list[Panel] = []
     for name in _names(run):
-        maps = drawn.loc[drawn["name"] == name, "share"].to_numpy().reshape(-1, N_LEVELS, N_LEVELS)
+        maps = drawn.loc[drawn["name"] == name, "share"].to_numpy().reshape(-1, down.n_levels, across.n_levels)
         panels.append(
             Panel(
                 short_label(name, len(panels), 2.6),
                 partial(_draw_maps, run, stages, maps),
-                _CELL * _ROW_PITCH * rows,
+                _CELL * (down.n_levels + _ROW_GAP) * rows,
                 margins,
             )
         )
@@ -64,11 +60,16 @@ def shares_at(run: Run, stage: int) -> pd.DataFrame:
     return shares.pivot(index="action", columns="name", values="share").loc[shares["action"].unique(), _names(run)]
 
 
-def level_labels(edges: Sequence[float] | None) -> list[str]:
-    if edges is None:
-        return [str(level) for level in range(N_LEVELS)]
-    low, middle, high = (f"{edge:.0f}" if edge >= 100 else f"{edge:.3g}" for edge in edges)
-    return ["none", f"< {low}", f"{low}\N{EN DASH}{middle}", f"{middle}\N{EN DASH}{high}", f"≥ {high}"]
+def _level_labels(run: Run, drug: Drug) -> list[str]:
+    if not run.dose_edges:
+        return [str(level) for level in range(drug.n_levels)]
+    edges = [f"{edge:.0f}" if edge >= 100 else f"{edge:.3g}" for edge in run.dose_edges[drug.key]]
+    between = [f"{low}\N{EN DASH}{high}" for low, high in pairwise(edges)]
+    return ["none", f"< {edges[0]}", *between, f"≥ {edges[-1]}"]
+
+
+def _axis_label(run: Run, drug: Drug) -> str:
+    return f"{drug.name.capitalize()}, {drug.unit if run.dose_edges else 'level'}"
 
 
 def _names(run: Run) -> list[str]:
@@ -91,24 +92,27 @@ def _cells(axes: Axes, shares: Floats, left: float, top: float) -> None:
 
 def _draw_maps(run: Run, stages: Sequence[int], maps: Floats, axes: Axes) -> None:
     """A cell is one unit square, and y runs downwards. The first column and the lower left map carry the doses."""
-    fluids, pressors = (level_labels(run.dose_edges[dose] if run.dose_edges else None) for dose in ("iv", "vp"))
-    units = DOSE_UNITS if run.dose_edges else dict.fromkeys(DOSE_UNITS, "level")
-    width, height = _PITCH * (_MAPS_PER_ROW - 1) + N_LEVELS, _ROW_PITCH * -(-len(stages) // _MAPS_PER_ROW)
+    down, across = run.domain.drugs
+    pitch = across.n_levels + _GAP
+    row_pitch = down.n_levels + _ROW_GAP
+    width = pitch * _MAPS_PER_ROW - _GAP
+    height = row_pitch * -(-len(stages) // _MAPS_PER_ROW)
     axes.set(xlim=(0, width), ylim=(height, 0))
     axes.set_axis_off()
     for index, (stage, shares) in enumerate(zip(stages, maps, strict=True)):
         row, column = divmod(index, _MAPS_PER_ROW)
-        left, top = _PITCH * column, _ROW_PITCH * (row + 1) - N_LEVELS
+        left = pitch * column
+        top = row_pitch * row + _ROW_GAP
         _cells(axes, shares[::-1], left, top)
-        axes.text(left + N_LEVELS / 2, top - 0.25, f"stage {stage}", ha="center", size=7, color=GREY)
-        for level, label in enumerate(fluids if column == 0 else ()):
-            axes.text(-0.2, top + N_LEVELS - level - 0.35, label, ha="right", size=6.5)
+        axes.text(left + across.n_levels / 2, top - 0.25, f"stage {stage}", ha="center", size=7, color=GREY)
+        for level, label in enumerate(_level_labels(run, down) if column == 0 else ()):
+            axes.text(-0.2, top + down.n_levels - level - 0.35, label, ha="right", size=6.5)
     slanted: dict[str, Any] = {"rotation": 45, "rotation_mode": "anchor", "ha": "right", "va": "center"}
     upright: dict[str, Any] = {"ha": "center", "va": "top"}
-    for level, label in enumerate(pressors):
+    for level, label in enumerate(_level_labels(run, across)):
         axes.text(level + 0.5, height + 0.4, label, size=6.5, **(slanted if run.dose_edges else upright))
-    axes.text(_PITCH, height + 1.0, f"← Vasopressor, {units['vp']}", size=7)
-    axes.text(-3.8, (height + 1.1) / 2, f"Fluid, {units['iv']}", ha="center", va="center", rotation=90, size=7)
+    axes.text(pitch, height + 1.0, f"← {_axis_label(run, across)}", size=7)
+    axes.text(-3.8, (height + 1.1) / 2, _axis_label(run, down), ha="center", va="center", rotation=90, size=7)
 
 
 def _stage_panel(stage: int, shares: pd.DataFrame) -> Panel:

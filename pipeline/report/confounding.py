@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from ..study.wording import Row
+from ..domain import Row
 from .charts import BLUE, GREY, INK, RED, Chart, Margins, Panel, label_rows, legend_above
 from .run import Run
 

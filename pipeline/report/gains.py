@@ -12,10 +12,10 @@ from matplotlib.ticker import MaxNLocator
 
 from polar_core.data import Floats
 
+from ..study.columns import DIFFERENCE
+from ..study.wording.names import outcome_name
 from .charts import AMBER, BLUE, GREY, INK, ORANGE, RED, Chart, Margins, Panel, label_rows, legend_above
-from .run import NO_PRESSOR, Run
-
-DIFFERENCE = ("difference", "difference_low", "difference_high")
+from .run import Run
 
 _STYLES = ((BLUE, "o", 1.7, 4.2), (ORANGE, "s", 0.9, 2.8), (GREY, "D", 0.9, 2.8))
 _CONCLUSION_STYLES: dict[str, dict[str, Any]] = {
@@ -30,7 +30,7 @@ _TRUTH: dict[str, Any] = {"color": INK, "marker": "x", "markersize": 4.5, "marke
 
 def gains_chart(run: Run) -> Chart:
     """The primary estimator alone, beside each conclusion."""
-    panel = _panel(run, f"Gain over the clinicians, with {run.level} interval", [run.primary], [""], "")
+    panel = _panel(run, f"Gain over the clinicians, with {run.level} interval", [run.primary], [run.reward], run.reward)
 
     def draw(axes: Axes) -> None:
         panel.draw(axes)
@@ -42,10 +42,10 @@ def gains_chart(run: Run) -> Chart:
 
 
 def estimators_chart(run: Run) -> Chart:
-    titles = {"": "The study's reward"}
-    if run.has_second_reward:
-        titles[NO_PRESSOR] = "SOFA without its vasopressor term"
-    panels = [_panel(run, title, run.shown_estimators, list(titles), suffix) for suffix, title in titles.items()]
+    titles = {run.reward: "The study's reward"}
+    if run.second_outcome:
+        titles[run.second_outcome] = outcome_name(run.second_outcome, run.domain)
+    panels = [_panel(run, title, run.shown_estimators, list(titles), outcome) for outcome, title in titles.items()]
     return Chart("gains-by-estimator", "Gain over the clinicians by three estimators", panels)
 
 
@@ -58,26 +58,26 @@ def axis_limits(points: Floats, others: Floats) -> tuple[float, float]:
     return float(shown.min() - margin), float(shown.max() + margin)
 
 
-def _numbers(run: Run, estimator: str, columns: Sequence[str], suffix: str) -> Floats:
-    return np.array([[row[name + suffix] for row in run.estimates(estimator)] for name in columns], dtype=np.float64)
+def _numbers(run: Run, estimator: str, columns: Sequence[str], outcome: str) -> Floats:
+    return np.array([[row[name] for row in run.estimates(estimator, outcome)] for name in columns], dtype=np.float64)
 
 
-def _panel(run: Run, title: str, estimators: Sequence[str], suffixes: Sequence[str], suffix: str) -> Panel:
-    points = [_numbers(run, run.primary, ("difference", "true_difference"), each) for each in suffixes]
-    others = [_numbers(run, estimator, DIFFERENCE, each) for estimator in estimators for each in suffixes]
+def _panel(run: Run, title: str, estimators: Sequence[str], outcomes: Sequence[str], outcome: str) -> Panel:
+    points = [_numbers(run, run.primary, ("difference", "true_difference"), each) for each in outcomes]
+    others = [_numbers(run, estimator, DIFFERENCE, each) for estimator in estimators for each in outcomes]
     limits = axis_limits(np.ravel(points), np.ravel(others))
     height = max(0.6, len(run.policies) * (0.13 + 0.075 * len(estimators)))
-    return Panel(title, partial(_draw, run, estimators, suffix, limits), height, Margins(left=1.15, top=0.48))
+    return Panel(title, partial(_draw, run, estimators, outcome, limits), height, Margins(left=1.15, top=0.48))
 
 
-def _draw(run: Run, estimators: Sequence[str], suffix: str, limits: tuple[float, float], axes: Axes) -> None:
+def _draw(run: Run, estimators: Sequence[str], outcome: str, limits: tuple[float, float], axes: Axes) -> None:
     rows = np.arange(len(run.policies), dtype=np.float64)
     offsets = 0.27 * (np.arange(len(estimators)) - (len(estimators) - 1) / 2)
     axes.barh(rows[::2], 1, 1, transform=axes.get_yaxis_transform(), color="#f3f5f7", zorder=0)
     axes.axvline(0, color=INK, linewidth=0.8, zorder=1)
     handles = []
     for estimator, offset, style in zip(estimators, offsets, _STYLES, strict=False):
-        _intervals(axes, estimator, style, rows + offset, _numbers(run, estimator, DIFFERENCE, suffix), limits)
+        _intervals(axes, estimator, style, rows + offset, _numbers(run, estimator, DIFFERENCE, outcome), limits)
         colour, marker, width, _ = style
         handles.append(
             Line2D(
@@ -91,7 +91,7 @@ def _draw(run: Run, estimators: Sequence[str], suffix: str, limits: tuple[float,
             )
         )
     if run.has("true_difference"):
-        truth = _numbers(run, run.primary, ["true_difference"], suffix)[0]
+        truth = _numbers(run, run.primary, ["true_difference"], outcome)[0]
         handles += axes.plot(truth, rows + offsets[0], label="true gain", zorder=5, **_TRUTH)
     label_rows(axes, [row["name"] for row in run.policies])
     axes.set(xlim=limits, xlabel=f"Gain, {run.unit} (right is better)")

@@ -12,14 +12,16 @@ from scipy.optimize import isotonic_regression
 
 from polar_core.data import Floats
 
+from ..domain import Row
 from ..simulation.figures import BASELINE_STYLES, polar_style
 from .charts import GREY, INK, Chart, Margins, Panel, short_label
-from .run import Row, Run
+from .run import Run
 from .weights import ess_axis
 
 _HEIGHT = 3.2
 _LEGEND_COLUMNS = 3
 _LINE_HEIGHT = 0.125
+_SHORT_NAMES = {"dtr_q": "DTR-Q", "boosted_q": "Boosted Q"}
 
 
 def iterations_chart(run: Run) -> Chart:
@@ -86,9 +88,9 @@ def _draw_values(run: Run, curves: pd.DataFrame, height: float, axes: Axes) -> N
     rank = places.argsort().argsort()
     places = places.clip(gap * rank, 1 - gap * (len(rows) - 1 - rank))
     for number, (row, end, place) in enumerate(zip(rows, ends, places, strict=True), 1):
-        name = short_label(row["name"].replace("DTR Q-learning", "DTR-Q").replace("Q-learning", "Q"), number, 1.03)
+        name = short_label(_SHORT_NAMES.get(row["method"], row["name"]), number, 1.03)
         if pd.isna(row["value"]):
-            name = f"{name.removeprefix('POLAR, ')}: none"
+            name = f"c = {row['c']:.12g}: none" if pd.notna(row["c"]) else f"{name}: none"
         else:
             colour = _style(run, row)["color"]
             axes.plot([1.02, 1.08], [end, place], transform=axes.transAxes, color=colour, lw=0.6, clip_on=False)
@@ -101,7 +103,7 @@ def _draw_ess(run: Run, curves: pd.DataFrame, axes: Axes) -> None:
     for row in run.policies:
         if row["method"] == "polar":
             curve = curves.loc[row["name"], "ess"]
-            style = _style(run, row, markevery=max(1, last // 5), label=row["name"].removeprefix("POLAR, "))
+            style = _style(run, row, markevery=max(1, last // 5), label=f"c = {row['c']:.12g}")
             axes.plot(np.array(curve.index), np.array(curve).clip(1), clip_on=False, **style)
     ess_axis(axes, "y", run.clinicians["ess"])
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=_LEGEND_COLUMNS, fontsize=7)

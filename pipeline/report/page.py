@@ -8,25 +8,26 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from polar_core.ope.verdict import MIN_ESS, UNSUPPORTED_CAUSES
 
+from ..domain import Row
 from ..io.atomic import atomic_file, atomic_folder
-from ..sepsis import guideline
-from ..sepsis.hazards import HAZARDS
 from ..settings import Settings
-from ..study.cells import MIN_CELL
+from ..small_cells import MIN_CELL
 from ..study.conclusions import exceeds_clinicians
-from ..study.wording import Row, digits_for, is_risk, outcome_name, percent, subject
+from ..study.wording.names import outcome_name, subject
+from ..study.wording.numbers import digits_for, is_risk, percent
+from ..study.wording.verdicts import NO_INTERVAL, UNDEFINED
 from . import actions, gains
 from .charts import Chart
 from .confounding import confounding_chart
 from .iterations import iterations_chart
 from .missingness import missingness_chart
 from .profile import profile_chart
-from .run import NO_PRESSOR, Run, read_run
+from .run import Run, read_run
 from .weights import FEW_PREDICTIONS, drawn_stages, weights_chart
 
 _NOTHING = "\N{EN DASH}"
@@ -53,8 +54,9 @@ def _charts(run: Run) -> list[Chart]:
 
 
 def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
+    packages = [package for package in (__package__, run.domain.templates) if package]
     environment = Environment(
-        loader=PackageLoader(__package__),
+        loader=ChoiceLoader([PackageLoader(package) for package in packages]),
         autoescape=True,
         undefined=StrictUndefined,
     )
@@ -69,7 +71,7 @@ def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
         "measure": partial(
             _measure, run, cache(lambda outcome: run.rows("outcomes", run.clinicians, outcome=outcome)[0])
         ),
-        "outcome": outcome_name,
+        "outcome": partial(outcome_name, domain=run.domain),
         "sentence": lambda text: text[:1].upper() + text[1:],
         "prose": _prose,
     }
@@ -80,10 +82,10 @@ def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
         "estimators": run.shown_estimators,
         "primary": run.primary,
         "subject": lambda row: subject(row["method"], row["c"]),
-        "hazards": {hazard.name: hazard for hazard in HAZARDS},
-        "guideline": guideline.IN_WORDS,
+        "hazards": {hazard.name: hazard for hazard in run.domain.hazards},
+        "passage": partial(_passage, environment if run.domain.templates else None),
         "min_cell": MIN_CELL,
-        "no_pressor": NO_PRESSOR,
+        "null_reasons": {NO_INTERVAL: NO_INTERVAL, UNDEFINED: f"no estimate: {UNDEFINED}"},
         "min_ess": MIN_ESS,
         "unsupported_causes": UNSUPPORTED_CAUSES,
         "min_patients": run.clinicians["patients_needed"],
@@ -98,6 +100,13 @@ def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
     return re.sub(r"\n\s*\n", "\n", environment.get_template("report.html").render())
 
 
+def _passage(environment: Environment | None, name: str, caller: Callable[[], str] | None = None) -> Markup:
+    """The domain's macro of that name. Where it has none, or that says nothing, the text of the calling block."""
+    macro = environment and getattr(environment.get_template("passages.html").module, name, None)
+    text = macro().strip() if macro else ""
+    return Markup(text or (caller() if caller else ""))
+
+
 def number(value: float, digits: int = 0, sign: str = "") -> str:
     if pd.isna(value):
         return _NOTHING
@@ -108,7 +117,7 @@ def number(value: float, digits: int = 0, sign: str = "") -> str:
 def _digits(run: Run, usual: Row) -> int:
     """Enough decimals to show the uncertainty of the clinicians' `usual` mean, whatever the outcome's unit."""
     digits = digits_for(usual["ci_low"], usual["ci_high"], usual["value"] / 10)
-    return max(digits, 3 if run.has("published_value") else 2 if run.is_sofa else 0)
+    return max(digits, 3 if run.has("published_value") else 2 if run.is_score else 0)
 
 
 def _measure(run: Run, clinicians: Callable[[str], Row], value: float, outcome: str, sign: str = "") -> str:

@@ -1,7 +1,7 @@
 """What the report knows of a run. Patient rows are reduced to counts here and go no further."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,16 +14,16 @@ import pyarrow.parquet as pq
 
 from polar_core.ope.verdict import PRIMARY_ESTIMATOR
 
+from ..domain import Domain, Row
+from ..domains import domain_of_results
 from ..errors import InputError
 from ..io.arrow import parquet_file
 from ..runs.folder import COHORT
 from ..runs.manifest import MANIFEST, Manifest, read_manifest
-from ..sepsis.features import FEATURES
-from ..study.conclusions import conclusions_table, primary_outcomes, rows_of
-from ..study.headline import leading
-from ..study.wording import METHOD_NAMES, Row
+from ..study.conclusions import every_outcome, leading, rows_of
+from ..study.wording.conclusions import conclusions_table
+from ..study.wording.names import METHOD_NAMES
 
-NO_PRESSOR = "_no_pressor"
 ORIGINS = ("measured", "carried", "derived", "unknown")
 _ORIGIN_OF_SOURCE = {
     "measured": "measured",
@@ -31,7 +31,7 @@ _ORIGIN_OF_SOURCE = {
     **dict.fromkeys(("held", "stale", "first_weight"), "carried"),
 }
 
-_TABLES = ("summary", "values", "actions", "weights", "behaviour", "calibration")
+_TABLES = ("values", "actions", "weights", "behaviour", "calibration")
 # A run has those that apply to its data, and one of release 0.1 has none.
 _FURTHER_TABLES = ("outcomes", "conclusions", "safety", "profile", "subgroups", "sensitivity", "confounders", "rules")
 
@@ -41,7 +41,9 @@ class Run:
     """The result tables. Those with a method have a `name` column, as the report shows it."""
 
     manifest: Manifest
-    summary: pd.DataFrame
+    domain: Domain
+    outcomes: pd.DataFrame
+    """By every estimator."""
     values: pd.DataFrame
     actions: pd.DataFrame
     weights: pd.DataFrame
@@ -54,9 +56,15 @@ class Run:
     dose_edges: dict[str, list[float]] | None
 
     @cached_property
+    def summary(self) -> pd.DataFrame:
+        """The reward's rows of `outcomes`."""
+        return self.outcomes[self.outcomes["outcome"] == self.reward]
+
+    @cached_property
     def policies(self) -> list[Row]:
         """The primary estimate and the conclusion of each policy, with the saved policy first."""
-        rows = [row for row in self._rows.values() if row["is_primary"] and row["method"] != "clinician"]
+        primary = self.summary[self.summary["is_primary"]].to_dict("records")
+        rows = [row for row in primary if row["method"] != "clinician"]
         concluded = [self.rows("conclusions", row)[0] | row for row in rows]
         return sorted(concluded, key=lambda row: row["method"] != "polar_cv")
 
@@ -96,15 +104,15 @@ class Run:
 
     @cached_property
     def clinicians(self) -> Row:
-        return self._rows[METHOD_NAMES["clinician"], "mean"]
+        return self._rows[self.reward, METHOD_NAMES["clinician"], "mean"]
 
-    def estimates(self, estimator: str) -> list[Row]:
-        """One row for each of `policies`, in their order."""
-        return [self._rows[policy["name"], estimator] for policy in self.policies]
+    def estimates(self, estimator: str, outcome: str | None = None) -> list[Row]:
+        """One row for each of `policies`, in their order. By default they are on the reward."""
+        return [self._rows[outcome or self.reward, policy["name"], estimator] for policy in self.policies]
 
     @cached_property
-    def _rows(self) -> dict[tuple[str, str], Row]:
-        return {(row["name"], row["estimator"]): row for row in self.summary.to_dict("records")}
+    def _rows(self) -> dict[tuple[str, str, str], Row]:
+        return {(row["outcome"], row["name"], row["estimator"]): row for row in self.outcomes.to_dict("records")}
 
     def has(self, column: str) -> bool:
         return bool(self.summary[column].notna().any())
@@ -122,18 +130,26 @@ class Run:
         return sorted(self.actions["stage"].unique().tolist())
 
     @property
-    def is_sofa(self) -> bool:
-        return bool(self.further["outcomes"]["outcome"].iloc[0] != "reward")
+    def reward(self) -> str:
+        """Its name among the outcomes."""
+        return str(self.outcomes["outcome"].iloc[0])
 
     @property
-    def has_second_reward(self) -> bool:
-        return self.has("value" + NO_PRESSOR) and not self.summary["value"].equals(self.summary["value" + NO_PRESSOR])
+    def is_score(self) -> bool:
+        """Whether the reward is one of the domain's, with a name and a unit."""
+        return self.reward != "reward"
+
+    @property
+    def second_outcome(self) -> str | None:
+        """The domain's other form of the reward, if the run has it."""
+        second = self.domain.second_outcome
+        return second if second != self.reward and second in set(self.outcomes["outcome"]) else None
 
     @property
     def unit(self) -> str:
         if self.settings["scaling"]["rewards"]:
             return "scaled reward units"
-        return "SOFA points" if self.is_sofa else "reward units"
+        return str(self.clinicians["unit"]) if self.is_score else "reward units"
 
     @property
     def level(self) -> str:
@@ -150,19 +166,21 @@ def read_run(folder: Path) -> Run:
     further = {
         name: _read(folder / f"{name}.parquet") for name in _FURTHER_TABLES if f"{name}.parquet" in manifest["files"]
     }
+    stored = {"summary": _read(folder / "summary.parquet"), **tables, **further}
     if "conclusions" not in further:
-        further["conclusions"] = conclusions_table(tables | further)
-    further["outcomes"] = primary_outcomes(tables | further)
-    run = Run(manifest, **tables, further=further, origins=None, dose_edges=None)
+        further["conclusions"] = conclusions_table(stored)
+    outcomes = _named(every_outcome(stored))
+    further["outcomes"] = outcomes[outcomes["is_primary"]]
+    run = Run(manifest, domain_of_results(stored), outcomes, **tables, further=further, origins=None, dose_edges=None)
     if run.database == "MIMIC-IV":  # the paper's values are of MIMIC-III
-        run.summary["published_value"] = float("nan")
+        outcomes["published_value"] = float("nan")
     bins = folder / COHORT / "bins.parquet"
     # Beside a run on a table, a cohort is somebody else's. Users may also delete it before they share a folder.
     if run.kind == "table" or not bins.is_file():
         return run
     with _opened(bins) as file:
         edges = json.loads(file.schema_arrow.metadata[b"polar_sepsis"])["dose_edges"]
-        return replace(run, origins=_origins(file, len(run.stages)), dose_edges=edges)
+        return replace(run, origins=_origins(file, run.domain.cohort_features, len(run.stages)), dose_edges=edges)
 
 
 @contextmanager
@@ -186,14 +204,14 @@ def _named(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(name=by_c.fillna(table["method"].astype(object).replace(METHOD_NAMES)))
 
 
-def _origins(bins: pq.ParquetFile, n_stages: int) -> pd.DataFrame:
+def _origins(bins: pq.ParquetFile, features: Sequence[str], n_stages: int) -> pd.DataFrame:
     """Over the bins that are states. One column at a time, to need little memory."""
 
     def column(name: str) -> pa.ChunkedArray:
         return bins.read([name], use_threads=False)[name]
 
     is_state, rows = pa.array(column("bin").to_numpy() <= n_stages + 1), {}
-    for feature in FEATURES:
+    for feature in features:
         counts = dict.fromkeys(ORIGINS, 0)
         if f"{feature}_source" in bins.schema_arrow.names:
             for found in column(f"{feature}_source").filter(is_state).value_counts().to_pylist():

@@ -7,8 +7,9 @@ import pandas as pd
 import pyarrow as pa
 
 from ..io.arrow import read_frame
-from ..study.headline import policy_name
 from ..study.population import Row, compare
+from ..study.wording.comparisons import drift_in_words
+from ..study.wording.names import policy_name
 from .manifest import Manifest, read_manifest
 
 CONCLUSION_COLUMNS = {
@@ -54,7 +55,7 @@ def drift(previous: Path, current: Path, manifest: Manifest) -> dict[str, Any] |
         "population": compare(before.get("population", []), manifest["population"]),
         "policies": paired_conclusions(conclusions_in(previous), conclusions_in(current)),
     }
-    return found | {"lines": _in_words(found)}
+    return found | {"lines": drift_in_words(found)}
 
 
 def paired_conclusions(first: pd.DataFrame | None, second: pd.DataFrame | None) -> list[Row]:
@@ -88,31 +89,3 @@ def _other_changes(before: Manifest, now: Manifest) -> list[str]:
 
     code = before["versions"].get("code") != now["versions"]["code"]
     return ["the settings"] * differs(before["settings"], now["settings"]) + ["the code or its libraries"] * code
-
-
-def _in_words(found: dict[str, Any]) -> list[str]:
-    size, lines = found["cohort"][-1], [f"The data differ from those of the run of {found['since']}."]
-    if found["also_changed"]:
-        lines.append(f"So do {' and '.join(found['also_changed'])}, which may explain some of what follows.")
-    if size["first"] == size["second"]:
-        lines.append(f"There are still {size['second']:,} trajectories.")
-    elif size["first"]:
-        lines.append(f"Trajectories went from {size['first']:,} to {size['second']:,}.")
-    if found["population"]:
-        lines.append(population_in_words(found["population"]))
-    moved = [pair for pair in found["policies"] if not pair["held"]]
-    lines += [f"{pair['name']}: was {worded(pair['first'])}, and is now {worded(pair['second'])}." for pair in moved]
-    return lines + ["No conclusion changed."] * bool(found["policies"] and not moved)
-
-
-def population_in_words(rows: list[Row]) -> str:
-    notable = sorted((row for row in rows if row["notable"]), key=lambda row: -row["size"])
-    limit = "by a tenth of a standard deviation or more, in value or in how often it is unknown"
-    if not notable:
-        return f"No feature, treatment or outcome differs {limit}."
-    names = ", ".join(row["name"] for row in notable[:5])
-    return f"Of {len(rows)} features, treatments and outcomes, {len(notable)} differ {limit}; most of all {names}."
-
-
-def worded(row: Row) -> str:
-    return f'"{row["conclusion"] or row["verdict"]}"'

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from polar_core.formats import FORMAT_VERSION
 
+from ..domains import DOMAINS
 from ..errors import InputError
 from ..io.atomic import atomic_file
 from ..io.metadata import IN_SAMPLE, METADATA_KEY, facts_in
@@ -20,13 +21,12 @@ from ..io.spreadsheets import without_formulas
 from ..policies.explanations import EXPLANATION_COLUMNS
 from ..policies.recommendations import MARK_COLUMNS, RECOMMENDATION_COLUMNS
 from ..policies.saved import DESCRIPTION_FILE
-from ..tables.probabilities import DOSE_COLUMNS
 from .manifest import read_manifest
 
 _CSV_HEADERS = {
     "recommend": [
         (*RECOMMENDATION_COLUMNS, *doses, *marks)
-        for doses in ((), DOSE_COLUMNS.values())
+        for doses in ((), *([drug.name for drug in domain.drugs] for domain in DOMAINS))
         for marks in ((), MARK_COLUMNS, (*MARK_COLUMNS, IN_SAMPLE))  # release 0.1 had none
     ],
     "explain": [EXPLANATION_COLUMNS],

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from ..cohort_settings import CohortSettings
 from ..errors import InputError
 from ..io.atomic import atomic_folder
 from ..io.digests import digest
 from ..io.progress import progress_bar
-from ..sepsis.settings import CohortSettings
 from ..settings import Settings
 from .checkpoints import keep_newest
 from .folder import COHORT, RunFolder, copy_files, set_privacy

@@ -110,8 +110,8 @@ def cohort_inputs(cohort: Path, tables: Path, extraction: "Extraction") -> Input
 
 def prepare(folder: RunFolder, inputs: Inputs, settings: Settings) -> tuple[Path, list[str], list[str]]:
     """Do the work that all splits share, unless it is kept. Returns its folder, and the table's notes and warnings."""
+    from ..reading import read_trajectories
     from ..study import prepare_study, study_key
-    from ..tables import read_trajectories
 
     settings = settings.model_copy(update={"test_on": None})  # it changes no split
     table = read_trajectories(inputs.table, table=settings.table, cohort=settings.cohort)

@@ -13,8 +13,9 @@ from ..io.results import write_table
 from ..study import Study
 from ..study.population import compare
 from ..study.transport import transport
+from ..study.wording.comparisons import population_in_words, transport_in_words
 from .checkpoints import Arrays
-from .drift import conclusions_in, paired_conclusions, population_in_words, worded
+from .drift import conclusions_in, paired_conclusions
 from .manifest import Manifest
 from .study import Inputs, opened
 
@@ -52,25 +53,11 @@ def summarise(arrays: Arrays, inputs: Inputs, other: "MatchedTable", stage: Path
         "trajectories": len(other.table.data),
         "policies": pairs,
         "population": population,
-        "lines": [*_in_words(pairs), population_in_words(population)],
+        "lines": [*transport_in_words(pairs), population_in_words(population)],
         "notes": other.table.notes,
         "warnings": [_SHARED_PATIENTS] * shared
         + [f"{name}: {w}" for w in inputs.other.warnings + other.table.warnings],
     }
-
-
-def _in_words(pairs: list[dict[str, Any]]) -> list[str]:
-    groups: dict[str, list[str]] = {}
-    for pair in pairs:
-        here, there = worded(pair["first"]), worded(pair["second"])
-        if not pair["held"]:
-            finding = f"Was {here} in the source, and is {there} for the other patients"
-        elif pair["first"]["verdict"] == "cannot tell":
-            finding = "Cannot tell in the source or for the other patients"
-        else:
-            finding = f"Is {here} for the other patients too"
-        groups.setdefault(finding, []).append(pair["name"])
-    return [f"{finding}: {', '.join(names)}." for finding, names in groups.items()]
 
 
 def _as_bytes(frame: pd.DataFrame) -> np.ndarray:

@@ -2,17 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from polar_core.data import Floats, Histories
 
+from ..domain import Context
+from ..tables.schema import Schema
 from .features import N_LEVELS, PUBLISHED_EDGES, dose_levels
 from .sofa import HIGH_PRESSOR, INPUTS, sofa_no_pressor
-
-Context = Mapping[str, Floats]
-"""Those of `features.CONTEXT` that a cohort gives, each of shape (n, K)."""
 
 TARGET_PRESSURE = 65.0  # mmHg
 RESUSCITATION = 30.0  # mL/kg
@@ -20,22 +18,7 @@ RESUSCITATION = 30.0  # mL/kg
 _TOP_DOSE = 1.5  # times the highest edge: about the median of the top level, where a table does not tell it
 
 
-class SepsisSchema(Protocol):
-    """The part of a table's schema that gives its states and actions their clinical meaning."""
-
-    @property
-    def sepsis(self) -> bool: ...
-    @property
-    def features(self) -> Sequence[Sequence[str]]: ...
-    @property
-    def dose_edges(self) -> Mapping[str, Sequence[float]] | None: ...
-    @property
-    def dose_medians(self) -> Mapping[str, Sequence[float]] | None: ...
-    @property
-    def alignment(self) -> str | None: ...
-
-
-def level_doses(schema: SepsisSchema, drug: str) -> Floats:
+def level_doses(schema: Schema, drug: str) -> Floats:
     """The median dose of each level of "iv" or "vp"; failing that, the middle between its edges."""
     if medians := schema.dose_medians:
         return np.array(medians[drug], dtype=np.float64)
@@ -54,7 +37,7 @@ class Bedside:
     """In mL."""
 
     @classmethod
-    def of(cls, histories: Histories, schema: SepsisSchema, context: Context | None = None) -> "Bedside":
+    def of(cls, histories: Histories, schema: Schema, context: Context | None = None) -> "Bedside":
         """From raw histories. Doses come from the `context` or the state, or else from the earlier actions."""
         stage = histories.stage
         chart = chart_of(histories.states[stage], schema.features[stage], context, stage)

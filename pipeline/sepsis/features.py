@@ -79,6 +79,12 @@ EXTENDED_FEATURES: tuple[str, ...] = (*FEATURES, *EXTENDED_UNITS)
 # First the doses behind the action, then the state's own bin: its vasopressor, and the fluid since t0 up to its end.
 CONTEXT = ("action_iv_dose", "action_vp_dose", "vp_dose", "iv_total", "female", "ventilated")
 
+DOMAIN = "sepsis"
+
+# A number is not followed by these.
+_NO_UNITS = ("pH", "0 or 1", "fraction", "ratio")
+SHOWN_UNITS = {name: unit for name, unit in {**UNITS, **EXTENDED_UNITS}.items() if unit not in _NO_UNITS}
+
 N_STAGES = 3
 N_LEVELS = 5
 N_ACTIONS = N_LEVELS * N_LEVELS
@@ -87,6 +93,8 @@ N_ACTIONS = N_LEVELS * N_LEVELS
 ACTION_COORDINATES = np.stack(np.divmod(np.arange(N_ACTIONS), N_LEVELS), axis=1).astype(np.float64)
 ACTION_COORDINATES.flags.writeable = False
 
+COORDINATE_NAMES = ("action_iv", "action_vp")
+DRUG_NAMES: Mapping[str, str] = {"iv": "fluid", "vp": "vasopressor"}
 DOSE_UNITS: Mapping[str, str] = {"iv": "mL/4 h", "vp": "mcg/kg/min"}
 # Those of Komorowski et al. 2018, as later papers quote them. A test holds sql/data/published_edges.csv to these.
 PUBLISHED_EDGES: Mapping[str, tuple[float, float, float]] = {"iv": (50.0, 180.0, 530.0), "vp": (0.08, 0.22, 0.45)}

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from polar_core.data import Floats, Trajectories
 
-from .bedside import TARGET_PRESSURE, Context, chart_of, circulation_from_sofa
+from ..domain import Context
+from .bedside import TARGET_PRESSURE, chart_of, circulation_from_sofa
 
 __all__ = ["LEVELS", "sepsis_groups"]
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from polar_core.data import Bools, Floats, Histories, Trajectories
 
-from .bedside import RESUSCITATION, TARGET_PRESSURE, Bedside, SepsisSchema
+from ..tables.schema import Schema
+from .bedside import RESUSCITATION, TARGET_PRESSURE, Bedside
 from .features import ACTION_COORDINATES, N_ACTIONS, N_LEVELS
 
 __all__ = ["Guideline", "GuidelineRule"]
@@ -15,18 +16,12 @@ _HIGH_LACTATE = 4.0  # mmol/L
 _WEANING_PRESSURE = 75.0  # mmHg
 _USUAL_WEIGHT = 80.0  # kg, where none is charted
 
-IN_WORDS = (
-    "Fluid: the top level while mean pressure is under 65 mmHg or lactate is at least 4 mmol/L, until 30 mL/kg is in. "
-    "Otherwise the lower level that the clinicians most often give to such other patients.",
-    "Vasopressor: one level up under 65 mmHg, unchanged from 65 to 75, and one level down above 75.",
-)
-
 
 @dataclass(frozen=True)
 class Guideline:
     """A learner for raw trajectories. It learns only the commonest level of fluid outside resuscitation."""
 
-    schema: SepsisSchema
+    schema: Schema
 
     def fit(self, data: Trajectories, *, seed: int) -> "GuidelineRule":
         counts = np.zeros(N_LEVELS)
@@ -41,7 +36,7 @@ class Guideline:
 class GuidelineRule:
     """A policy for raw histories. Where its action is closed, it takes the nearest open one, the higher in a tie."""
 
-    schema: SepsisSchema
+    schema: Schema
     usual_fluid: int
 
     def probabilities(self, histories: Histories) -> Floats:

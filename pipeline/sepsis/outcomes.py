@@ -14,6 +14,15 @@ OUTCOME_OF_REWARD = {
     **{death: death for death in DEATHS},
     "current_sofa": "current_sofa",
 }
+SOFA_UNIT = "SOFA points"
+TITLES = {
+    "sofa": "SOFA",
+    "current_sofa": "SOFA before the decision",
+    NO_PRESSOR: "SOFA without its vasopressor term",
+    FIVE_ORGANS: "five-organ SOFA",
+    "died_in_hospital": "death in hospital",
+    "died_within_90_days": "death within 90 days",
+}
 REWARD_OF_OUTCOME = {outcome: reward for reward, outcome in OUTCOME_OF_REWARD.items()}
 
 
@@ -24,6 +33,6 @@ def sepsis_outcomes(reward: str, rewards: Mapping[str, Floats]) -> list[Outcome]
     return [
         Outcome(name, rewards[name], "risk", "lower", bounds=(0.0, 1.0), known_if_censored=True)
         if name in DEATHS
-        else Outcome(OUTCOME_OF_REWARD.get(name, name), rewards[name], "SOFA points")
+        else Outcome(OUTCOME_OF_REWARD.get(name, name), rewards[name], SOFA_UNIT)
         for name in names
     ]

@@ -10,7 +10,7 @@ from polar_core.nuisance.adjusters import with_adjusters
 from polar_core.nuisance.adjustment import Adjustment
 from polar_core.nuisance.strengths import odds_ratios
 
-from ..sepsis.adjustment import confounder_of, sofa_parts
+from ..domains import domain_of
 from ..tables.schema import Schema
 
 Row = dict[str, Any]
@@ -59,8 +59,7 @@ def confounder_strengths(adjustment: Adjustment, data: Trajectories, schema: Sch
     columns = []
     for variables, origins in zip(schema.variables, with_adjusters(data)[1], strict=False):
         names = [variable.name for variable in variables for _ in variable.features]
-        if schema.sepsis:
-            names = [confounder_of(name) for name in (*names, *sofa_parts(schema.features))]
+        names = domain_of(schema).confounder_names(names, schema)
         present = dict.fromkeys(names[origin] for origin in origins if origin >= 0)
         columns.append({name: np.flatnonzero([j >= 0 and names[j] == name for j in origins]) for name in present})
     rows = [

@@ -13,7 +13,7 @@ from polar_core.ope.evaluation import Evaluation, evaluate_policies, sampling_ev
 from polar_core.scaling import Scaling
 from polar_core.threads import one_thread
 
-from .cells import members_of
+from ..small_cells import members_of
 from .methods import Label
 from .prepared import Study, adjusted
 

@@ -12,8 +12,8 @@ from polar_core.polar.learner import Polar
 from polar_core.polar.tree import PolarTree
 from polar_core.protocols import CheckedLearner, Learner
 
+from ..domains import domain_of
 from ..errors import InputError
-from ..sepsis.guideline import Guideline
 from ..settings import METHODS, Settings
 from ..tables.schema import Schema
 
@@ -78,6 +78,14 @@ def _baseline(name: str) -> Method:
     return lambda settings, schema: {None: Baseline(name, within_support=settings.polar.within_support)}
 
 
+def _comparator(name: str) -> Method:
+    def of_the_domain(settings: Settings, schema: Schema) -> ByPessimism:
+        learner = domain_of(schema).comparators(schema).get(name)
+        return {None: learner} if learner else {}
+
+    return of_the_domain
+
+
 def _no_treatment(settings: Settings, schema: Schema) -> ByPessimism:
     actions = no_treatment_actions(schema)
     return {None: Baseline("no_treatment", no_treatment=actions)} if actions else {}
@@ -89,7 +97,7 @@ LEARNERS: dict[str, Method] = {
     "polar_tree": lambda settings, schema: {None: PolarTree(Polar(settings.polar))},
     **{name: _baseline(name) for name in BASELINES},
     "no_treatment": _no_treatment,
-    "guideline": lambda settings, schema: {None: Guideline(schema)} if schema.sepsis else {},
+    "guideline": _comparator("guideline"),
     "clinician": lambda settings, schema: {},  # observed, not learned
 }
 
@@ -101,4 +109,7 @@ def learners_for(settings: Settings, schema: Schema, own: Mapping[str, Learner] 
         for method in settings.methods
         for c, learner in LEARNERS[method](settings, schema).items()
     }
+    # A domain's comparators that the setting `methods` does not know are always run.
+    comparators = domain_of(schema).comparators(schema)
+    learners |= {Label(name): learner for name, learner in comparators.items() if name not in METHODS}
     return learners | {Label(name): CheckedLearner(name, learner) for name, learner in (own or {}).items()}

@@ -7,15 +7,13 @@ import numpy as np
 
 from polar_core.data import Floats, Ints
 
+from ..small_cells import may_show_mean
 from .prepared import Study
 
 Row = dict[str, Any]
 
 NOTABLE_SHIFT = 0.1
 """The usual limit on a standardised mean difference between groups that count as alike."""
-_FEWEST_PATIENTS = 11
-_DOSES = {"action_iv_dose": "fluid, mL per bin", "action_vp_dose": "vasopressor, mcg/kg/min"}
-_DRUGS = {"action_iv": "share given fluid", "action_vp": "share given a vasopressor"}
 
 
 def describe(study: Study) -> list[Row]:
@@ -26,11 +24,11 @@ def describe(study: Study) -> list[Row]:
     parts: dict[tuple[str, str], list[tuple[Floats, Ints]]] = {}
     for kind, name, values, rows in _columns(study):
         parts.setdefault((kind, name), []).append((values[rows], rows))
-    patients, described = study.data.groups, []
+    patients, described = study.data.patient_numbers, []
     for (kind, name), stages in parts.items():
         values, rows = (np.concatenate(side) for side in zip(*stages, strict=True))
         known = ~np.isnan(values)
-        shown = _enough(values[known], patients[rows[known]])
+        shown = may_show_mean(values[known], patients[rows[known]])
         if shown or "=" not in name:  # the very name of a rare category could point to a patient
             mean, sd = (float(values[known].mean()), float(values[known].std())) if shown else (None, None)
             described.append({"kind": kind, "name": name, "mean": mean, "sd": sd, "unknown": float(1 - known.mean())})
@@ -60,13 +58,6 @@ def _shift_of_shares(first: float, second: float) -> float:
     return abs(second - first) / variance**0.5 if variance else abs(second - first)
 
 
-def _enough(values: Floats, patients: Ints) -> bool:
-    """Whether a mean rests on enough patients, and for a share, on enough of them on either side or on none."""
-    is_share = np.isin(values, (0, 1)).all()
-    sides = [patients[values == value] for value in np.unique(values)] if is_share else [patients]
-    return len(values) > 0 and all(len(np.unique(side)) >= _FEWEST_PATIENTS for side in sides)
-
-
 def _columns(study: Study) -> Iterator[tuple[str, str, Floats, Ints]]:
     data, schema = study.data, study.schema
     for outcome in study.outcomes:
@@ -74,19 +65,9 @@ def _columns(study: Study) -> Iterator[tuple[str, str, Floats, Ints]]:
         if data.censored is not None and not outcome.known_if_censored:
             totals[data.censored] = np.nan
         yield "outcome", outcome.name, totals, np.arange(len(data))
-    for k, stage in enumerate(schema.stages):
+    for k in range(data.n_stages):
         rows = np.flatnonzero(data.at_risk(k))
         for name, values in zip(schema.features[k], data.states[k].T, strict=True):
             yield "feature", name, values, rows
-        for name, levels in zip(stage.coordinate_names, stage.action_coordinates().T, strict=False):
-            taken = levels[data.actions[:, k]]
-            yield (
-                ("treatment", _DRUGS[name], 1.0 * (taken > 0), rows)
-                if schema.sepsis
-                else ("treatment", name, taken, rows)
-            )
-        for place, label in enumerate(() if stage.coordinate_names else stage.actions):
-            yield "treatment", f"stage {k + 1}, action={label}", 1.0 * (data.actions[:, k] == place), rows
-        for column, name in _DOSES.items():
-            if column in study.context:
-                yield "treatment", name, study.context[column][:, k], rows
+        for name, values in study.domain.treatments(data, schema, study.context, k).items():
+            yield "treatment", name, values, rows

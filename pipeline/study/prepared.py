@@ -15,20 +15,19 @@ from polar_core.nuisance.propensities import PropensityError
 from polar_core.ope.evaluation import taken
 from polar_core.threads import one_thread
 
+from ..domain import Domain
+from ..domains import domain_of
 from ..errors import InputError
 from ..io.digests import array_digest, digest
 from ..policies.fitting import check_size
-from ..sepsis.adjustment import with_sofa_parts
-from ..sepsis.groups import sepsis_groups
-from ..sepsis.outcomes import sepsis_outcomes
 from ..settings import Settings
+from ..small_cells import Cell, shown_cells
 from ..synthetic import Hospital
+from ..synthetic.truth import Truth
 from ..tables import TrajectoryTable
 from ..tables.schema import Schema
-from .cells import Cell, shown_cells
 from .diagnostics import behaviour_diagnostics, confounder_strengths
 from .methods import Plugins
-from .truth import Truth
 
 MIN_PATIENTS = 4
 
@@ -67,6 +66,10 @@ class Study:
     """The subgroups that may be shown."""
     in_sample: bool = False
     """Whether the policies to be judged were fitted to some of these trajectories."""
+
+    @property
+    def domain(self) -> Domain:
+        return domain_of(self.schema)
 
     def take(self, rows: Rows) -> "Study":
         outcomes = tuple(outcome.take(rows) for outcome in self.outcomes)
@@ -121,8 +124,7 @@ def prepare_evaluation(
     if data.propensities is None and (settings.evaluation.behaviour == "cross_fitted" or classifier is not None):
         diagnostics |= behaviour_diagnostics(adjustment)
         data = replace(data, propensities=taken(adjustment.behaviour, data.actions).T.astype(np.float64, order="C"))
-    fixed = sepsis_groups(data, table.schema.features, table.context) if table.schema.sepsis else {}
-    groups = {**fixed, **table.groups}
+    groups = {**domain_of(table.schema).subgroups(table), **table.groups}
     return Study(
         data,
         outcomes,
@@ -135,7 +137,7 @@ def prepare_evaluation(
         groups=groups,
         context=table.context,
         adjustment=adjustment,
-        cells=shown_cells(groups, data.groups),
+        cells=shown_cells(groups, data.patient_numbers),
         in_sample=table.in_sample,
     )
 
@@ -162,19 +164,18 @@ def prepare_study(
         truth = Truth.of(hospital, table.schema, settings, study.outcomes) if hospital else None
     # Clusters hold whole patients even where splits do not.
     clusters = patient_folds(table.data.groups, MAX_CLUSTERS, np.random.default_rng(settings.seed))
-    cells = shown_cells(study.groups, table.data.groups)
+    cells = shown_cells(study.groups, table.data.patient_numbers)
     return replace(study, clusters=clusters, n_clusters=int(clusters.max()) + 1, truth=truth, cells=cells)
 
 
 def adjusted(data: Trajectories, schema: Schema) -> Trajectories:
     """The data as the evaluation's models see them."""
-    return with_sofa_parts(data, schema.features) if schema.sepsis else data
+    return domain_of(schema).with_adjusters(data, schema)
 
 
 def study_outcomes(table: TrajectoryTable, settings: Settings) -> tuple[Outcome, ...]:
     """The reward, then whatever else the table lets us judge a policy on."""
-    own, reward = table.data.rewards.astype(np.float64), table.schema.reward
-    outcomes = sepsis_outcomes(reward, {**table.extra_rewards, reward: own}) if reward else [Outcome("reward", own)]
+    outcomes = domain_of(table.schema).outcomes(table)
     if settings.scaling.rewards:
         unit = "scaled reward units"
         outcomes = [o if o.bounds else replace(o, values=_unit_range(o, table.data), unit=unit) for o in outcomes]

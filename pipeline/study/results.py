@@ -11,28 +11,28 @@ from polar_core.data import Floats
 from polar_core.ope.estimators import ESTIMATORS
 
 from ..io.results import write_table
-from ..sepsis.outcomes import NO_PRESSOR
 from ..settings import Settings
 from ..tables import TrajectoryTable
 from ..tables.schema import Schema
-from .conclusions import conclusions_table
+from .columns import POLICY, SECOND, typed
 from .methods import Label, Plugins
 from .prepared import Study, prepare_evaluation
-from .safety import PROFILE_COLUMNS, SAFETY_COLUMNS, safety_and_profile_rows
+from .safety import safety_tables
 from .split import SplitResult, judge
-from .summary import UNDEFINED, labels_of, split_mean, typed, verdict_tables
+from .summary import labels_of, split_mean, verdict_tables
+from .wording.conclusions import conclusions_table
+from .wording.verdicts import UNDEFINED
 
-_KEY = {"method": "string", "c": "float64"}
 _VALUES = {
     "split": "int64",
-    **_KEY,
+    **POLICY,
     "iteration": "Int64",
     "estimator": "string",
-    **dict.fromkeys(("value", "ess", "value_no_pressor", "true_difference", "chosen_c"), "float64"),
+    **dict.fromkeys(("value", "ess", "value" + SECOND, "true_difference", "chosen_c"), "float64"),
     "is_final": "bool",
     "null_reason": "string",
 }
-_WEIGHTS = {**_KEY, "stage": "int64", "ess": "float64", "largest_share": "float64"}
+_WEIGHTS = {**POLICY, "stage": "int64", "ess": "float64", "largest_share": "float64"}
 _RULES = {
     "split": "int64",
     "stage": "int64",
@@ -62,10 +62,9 @@ def evaluation_tables(
 def judged_tables(study: Study, splits: Sequence[SplitResult]) -> dict[str, pd.DataFrame]:
     """The conclusions, and the tables that they rest on."""
     tables = verdict_tables(study, splits)
-    if study.schema.sepsis:
+    if splits[0].action_totals is not None:
         totals = split_mean(split.action_totals for split in splits)
-        safety, profile = safety_and_profile_rows(study, labels_of(splits[0]), totals)
-        tables |= {"safety": typed(safety, SAFETY_COLUMNS), "profile": typed(profile, PROFILE_COLUMNS)}
+        tables |= safety_tables(study, labels_of(splits[0]), totals)
     return {"conclusions": conclusions_table(tables), **tables}
 
 
@@ -95,7 +94,8 @@ def _value_rows(study: Study, split: SplitResult) -> Iterator[dict[str, Any]]:
     def row(label: Label, estimator: str, by_outcome: Floats, ess: float, **more: Any) -> dict[str, Any]:
         values = dict(zip(names, by_outcome.tolist(), strict=True))
         key = {"split": split.split, **label._asdict(), "estimator": estimator, "is_final": True}
-        return {**key, "value": values[names[0]], "value_no_pressor": values.get(NO_PRESSOR), "ess": ess, **more}
+        second = values.get(study.domain.second_outcome or "")
+        return {**key, "value": values[names[0]], "value" + SECOND: second, "ess": ess, **more}
 
     for p, label in enumerate(labels_of(split)):
         if curve := curves.get(label):
@@ -120,7 +120,7 @@ def _actions(schema: Schema, splits: Sequence[SplitResult]) -> pd.DataFrame:
         for label, shares in zip(labels, split_mean(s.evaluation.action_shares[k] for s in splits), strict=True):
             key = {"method": label.method, "c": np.nan if label.c is None else label.c, "stage": k + 1}
             frames.append(pd.DataFrame({**key, "action": schema.label_array(k), "share": shares, **doses}))
-    return pd.concat(frames, ignore_index=True).astype(_KEY)
+    return pd.concat(frames, ignore_index=True).astype(POLICY)
 
 
 def _weights(splits: Sequence[SplitResult]) -> pd.DataFrame:

@@ -17,10 +17,9 @@ from polar_core.scaling import OnRawHistories, Scaling
 from polar_core.storage import storable
 from polar_core.threads import one_thread
 
+from ..domain import Context
+from ..domains import domain_of
 from ..policies.rules import rules
-from ..sepsis.bedside import Context
-from ..sepsis.guideline import Guideline, GuidelineRule
-from ..sepsis.hazards import close_hazards, close_hazards_throughout
 from ..tables.schema import Schema
 from .evaluation import evaluate, sampling_estimates, with_propensities
 from .methods import FIXED_COMPARATORS, Label, learners_for
@@ -51,7 +50,7 @@ class SplitResult:
     true_gains: Floats | None = None
     """Shape (outcomes, policies), where the data come from a synthetic hospital."""
     action_totals: Floats | None = None
-    """On sepsis, those of `safety` for all trajectories, both halves included."""
+    """Where the domain has hazards or a profile, those of `safety` for all trajectories, both halves included."""
     rules: tuple[dict[Any, Any], ...] = ()
     """The leaves of `polar_tree`, in words."""
 
@@ -62,16 +61,20 @@ class Learned:
 
     scaling: Scaling
     policies: dict[Label, Policy]
-    """They take histories that `scaling` has scaled, except for the guideline-like rule."""
+    """They take histories that `scaling` has scaled, except for those in `unscaled`."""
     chosen_c: dict[Label, float]
     grids: dict[Label, PolarFit]
     """For POLAR with a fixed c, the fit that holds its earlier iterations."""
     closing: Schema | None = None
     """Where hazards are closed, what gives the actions their doses."""
+    unscaled: frozenset[Label] = frozenset()
+    """The domain's comparators, which take raw histories."""
 
     def closed(self, data: Trajectories, context: Context | None = None) -> Trajectories:
         """Raw `data` with the actions that are open to a learner."""
-        return close_hazards_throughout(data, self.closing, context) if self.closing else data
+        if not self.closing:
+            return data
+        return domain_of(self.closing).close_hazards_throughout(data, self.closing, context)
 
     def probabilities(self, data: Trajectories, context: Context | None = None) -> dict[Label, list[Floats]]:
         """Each policy's probabilities (n, A) at each stage of raw data."""
@@ -86,7 +89,7 @@ class Learned:
             with sharing_answers():
                 for label, policy in self.policies.items():
                     view = "open" if label.method in FIXED_COMPARATORS else "closed"
-                    seen = histories["raw" if isinstance(policy, GuidelineRule) else view]
+                    seen = histories["raw" if label in self.unscaled else view]
                     # Those no longer at risk get equal probabilities, which mean nothing.
                     answers[label].append(answer := np.full((len(data), n_actions), 1 / n_actions, dtype=np.float32))
                     if len(seen):
@@ -97,7 +100,7 @@ class Learned:
         """The policies for raw histories of any patients, with the hazards closed as in training."""
         return {
             label: _Acting(
-                policy if isinstance(policy, GuidelineRule) else OnRawHistories(self.scaling, policy),
+                policy if label in self.unscaled else OnRawHistories(self.scaling, policy),
                 None if label.method in FIXED_COMPARATORS else self.closing,
             )
             for label, policy in self.policies.items()
@@ -110,7 +113,8 @@ class _Acting:
     closing: Schema | None
 
     def probabilities(self, histories: Histories) -> Floats:
-        histories = close_hazards(histories, self.closing) if self.closing else histories
+        if self.closing:
+            histories = domain_of(self.closing).close_hazards(histories, self.closing)
         return restricted(self.policy.probabilities(histories), histories.allowed)
 
 
@@ -123,27 +127,26 @@ def evaluation_half(study: Study, split: int) -> tuple[Bools, int]:
 def learn(study: Study, rows: Bools, *, seed: int) -> Learned:
     """Fit every learner to `rows`. None sees other rows, unless `scaling.before_split` says so, or the propensities."""
     settings, own = study.settings, study.take(rows)
-    closing = study.schema if settings.avoid_hazards and study.schema.sepsis else None
+    closing = study.schema if settings.avoid_hazards and study.domain.hazards else None
     raw = replace(own.data, propensities=None)
-    raw = close_hazards_throughout(raw, closing, own.context) if closing else raw
+    raw = study.domain.close_hazards_throughout(raw, closing, own.context) if closing else raw
     scaling = Scaling.fit(study.data if settings.scaling.before_split else raw, settings.scaling.kind)
     train, learners = scaling.apply(raw), learners_for(settings, study.schema, study.plugins.learners)
+    unscaled = frozenset(map(Label, study.domain.comparators(study.schema)))
     polar = {label: learner for label, learner in learners.items() if isinstance(learner, Polar)}
     return Learned(
         scaling,
-        {
-            label: learner.fit(raw if isinstance(learner, Guideline) else train, seed=seed)
-            for label, learner in learners.items()
-        },
+        {label: learner.fit(raw if label in unscaled else train, seed=seed) for label, learner in learners.items()},
         {label: learner.pessimism(train, seed=seed) for label, learner in polar.items() if learner.c is None},
         {label: learner.fit_grid(train, seed=seed) for label, learner in polar.items() if learner.c is not None},
         closing,
+        unscaled,
     )
 
 
 def judge(test: Study, policies: Mapping[Label, Sequence[Floats]], *, seed: int) -> SplitResult:
     """What `test` says of policies, given as their probabilities (n, A) at each of its stages."""
-    totals = action_totals(test, policies) if test.schema.sepsis else None
+    totals = action_totals(test, policies) if test.domain.hazards or test.domain.bandings else None
     return SplitResult(evaluate(test, policies, seed=seed), action_totals=totals)
 
 

@@ -8,8 +8,7 @@ import numpy as np
 from polar_core.ope.assessment import Assessment
 from polar_core.ope.verdict import verdict
 
-from ..sepsis.groups import LEVELS
-from .cells import MIN_CELL, Cell, count_patients
+from ..small_cells import MIN_CELL, Cell, count_patients
 from .findings import Pooled
 from .prepared import Study
 
@@ -40,8 +39,9 @@ def _all_cells(study: Study) -> dict[Cell, int]:
     cells = {}
     for group, levels in study.groups.items():
         present = np.unique(levels).tolist()
-        fixed = study.schema.sepsis and set(present) <= set(LEVELS.get(group, ()))
-        for level in sorted(present, key=LEVELS[group].index) if fixed else present:
-            patients = count_patients(levels == level, study.data.groups)
+        known = study.domain.subgroup_levels.get(group, ())
+        fixed = set(present) <= set(known)
+        for level in sorted(present, key=known.index) if fixed else present:
+            patients = count_patients(levels == level, study.data.patient_numbers)
             cells[group, level if fixed or patients >= MIN_CELL else RARE] = patients
     return cells

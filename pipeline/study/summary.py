@@ -1,6 +1,6 @@
 """The tables of verdicts: each estimate averaged over the splits, with its interval and what follows from it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -11,47 +11,25 @@ from polar_core.ope.assessment import Margins
 from polar_core.ope.sensitivity import STRENGTHS, strength_to_erase
 from polar_core.ope.verdict import Difference, Findings, held
 
-from ..sepsis.outcomes import NO_PRESSOR
-from ..sepsis.presets import PUBLISHED_VALUES
+from ..domains import domain_of_results
+from .columns import (
+    CONFOUNDER_COLUMNS,
+    DIFFERENCE,
+    OUTCOME_COLUMNS,
+    PER_OUTCOME,
+    SECOND,
+    SENSITIVITY_COLUMNS,
+    SUBGROUP_COLUMNS,
+    SUMMARY_COLUMNS,
+    VALUE,
+    typed,
+)
 from .findings import Pooled, bounds_of, split_mean
 from .methods import Label
 from .prepared import Study
 from .split import SplitResult
 from .subgroups import subgroup_rows
-
-UNDEFINED = "no test patient was treated as this policy would treat them"
-NO_INTERVAL = "no interval: in some split, one patient or none carries all the weight"
-
-_KEY = {"method": "string", "c": "float64", "estimator": "string"}
-_VALUE = ("value", "ci_low", "ci_high")
-_DIFFERENCE = ("difference", "difference_low", "difference_high")
-_PER_OUTCOME = {
-    **dict.fromkeys((*_VALUE, *_DIFFERENCE), "float64"),
-    **dict.fromkeys(("verdict", "reason", "cause"), "string"),
-    "confounding_to_erase": "float64",
-    **dict.fromkeys(("true_value", "true_difference"), "float64"),
-}
-_SHARED = {
-    "is_primary": "bool",
-    "in_sample": "boolean",
-    **dict.fromkeys(("unsupported_share", "mean_weight", *(f"margin_{name}" for name in Margins._fields)), "float64"),
-    **dict.fromkeys(("ess", "capped_ess", "largest_share", "split_sd", "chosen_c", "published_value"), "float64"),
-    **dict.fromkeys(("splits", "test_patients", "patients_needed"), "int64"),
-    "confidence": "float64",
-    "null_reason": "string",
-}
-OUTCOME_COLUMNS = {"outcome": "string", **_KEY, **_PER_OUTCOME, **_SHARED, "unit": "string", "better": "string"}
-COLUMNS = {**_KEY, **_PER_OUTCOME, **_SHARED, **{f"{name}_no_pressor": kind for name, kind in _PER_OUTCOME.items()}}
-_POLICY = {"outcome": "string", "method": "string", "c": "float64"}
-SENSITIVITY_COLUMNS = {**_POLICY, **dict.fromkeys(("confounding", *_DIFFERENCE, "limit"), "float64")}
-SUBGROUP_COLUMNS = {
-    **_POLICY,
-    **dict.fromkeys(("group", "level"), "string"),
-    "patients": "Int64",
-    **dict.fromkeys(_DIFFERENCE, "float64"),
-    **dict.fromkeys(("verdict", "cause"), "string"),
-}
-CONFOUNDER_COLUMNS = {"feature": "string", "odds_ratio_median": "float64", "odds_ratio_95": "float64"}
+from .wording.verdicts import NO_INTERVAL, UNDEFINED, confounder_to_erase
 
 
 def verdict_tables(study: Study, splits: Sequence[SplitResult]) -> dict[str, pd.DataFrame]:
@@ -67,11 +45,6 @@ def verdict_tables(study: Study, splits: Sequence[SplitResult]) -> dict[str, pd.
     }
 
 
-def typed(rows: Any, columns: Mapping[str, str]) -> pd.DataFrame:
-    """A table with exactly these columns and types; what the rows lack is null."""
-    return pd.DataFrame(rows).reindex(columns=list(columns)).astype(columns)
-
-
 def labels_of(result: SplitResult) -> list[Label]:
     """The policies, in the order of every array's axis for them."""
     return [Label._make(label) for label in result.evaluation.values.axes["policy"]]  # type: ignore[arg-type]
@@ -83,11 +56,10 @@ def outcomes_table(study: Study, splits: Sequence[SplitResult]) -> pd.DataFrame:
 
 
 def summary_table(outcomes: pd.DataFrame) -> pd.DataFrame:
-    """The reward's rows of `outcomes_table`, with those of SOFA without its vasopressor term beside them."""
-    reward, second = (
-        outcomes[outcomes["outcome"] == name].reset_index(drop=True) for name in (outcomes["outcome"][0], NO_PRESSOR)
-    )
-    return typed(reward.join(second[list(_PER_OUTCOME)].add_suffix("_no_pressor")), COLUMNS)
+    """The reward's rows of `outcomes_table`, with those of the domain's second outcome beside them."""
+    names = outcomes["outcome"][0], domain_of_results({"outcomes": outcomes}).second_outcome or ""
+    reward, second = (outcomes[outcomes["outcome"] == name].reset_index(drop=True) for name in names)
+    return typed(reward.join(second[list(PER_OUTCOME)].add_suffix(SECOND)), SUMMARY_COLUMNS)
 
 
 def _pooled(study: Study, splits: Sequence[SplitResult]) -> Pooled:
@@ -101,15 +73,16 @@ def _outcomes_table(pooled: Pooled, splits: Sequence[SplitResult]) -> pd.DataFra
         "patients_needed": splits[0].evaluation.patients_needed,
         "confidence": study.settings.evaluation.confidence,
         "in_sample": study.in_sample,
+        "domain": study.domain.name,
     }
     for r, outcome in enumerate(study.outcomes):
         own = [row for p in range(len(pooled.labels)) for row in _policy_rows(pooled, splits, r, p)]
         about = {"outcome": outcome.name, "unit": outcome.unit, "better": outcome.better, **shared}
         rows += [about | row for row in (*own, _clinician_row(pooled, r))]
+    published = study.domain.published_values(study.settings.preset)
     for row in rows:
-        published = study.settings.preset == "authors" and row["outcome"] == study.outcomes[0].name
-        if published and row["estimator"] in ("wis", "mean"):
-            row["published_value"] = PUBLISHED_VALUES.get(cast(Label, (row["method"], row["c"])))
+        if row["outcome"] == study.outcomes[0].name and row["estimator"] in ("wis", "mean"):
+            row["published_value"] = published.get(cast(Label, (row["method"], row["c"])))
     return typed(rows, OUTCOME_COLUMNS)
 
 
@@ -149,8 +122,8 @@ def _policy_rows(pooled: Pooled, splits: Sequence[SplitResult], r: int, p: int) 
         weights = [evaluation.weights_of(name) for evaluation in evaluations]
         yield {
             **policy,
-            **{column: held(number, bounds_of(outcome)) for column, number in zip(_VALUE, value, strict=True)},
-            **{column: held(number, findings.reach) for column, number in zip(_DIFFERENCE, gains[name], strict=True)},
+            **{column: held(number, bounds_of(outcome)) for column, number in zip(VALUE, value, strict=True)},
+            **{column: held(number, findings.reach) for column, number in zip(DIFFERENCE, gains[name], strict=True)},
             "estimator": name,
             "is_primary": name == PRIMARY_ESTIMATOR,
             "ess": float(split_mean(each.ess[p, -1] for each in weights)),
@@ -169,12 +142,8 @@ def _judgement(pooled: Pooled, findings: Findings, r: int, p: int) -> dict[str, 
         return result._asdict()
     room = min(abs(findings.difference.low), abs(findings.difference.high))
     strength = strength_to_erase(room, pooled.confounding_losses[r, p])
-    size = f"{strength:.2f}" if strength < STRENGTHS[-1] - 1e-6 else f"over {STRENGTHS[-1]:g}"
-    reason = f"{result.reason}. To erase the gain, a hidden confounder would have to change "
-    reason += f"the odds of an action {size}-fold"
-    for recorded in pooled.study.diagnostics.get("confounders", [])[:1]:
-        reason += f"; the strongest recorded one, {recorded['feature']}, typically does so "
-        reason += f"{recorded['odds_ratio_median']:.2f}-fold"
+    strongest = next(iter(pooled.study.diagnostics.get("confounders", [])), None)
+    reason = f"{result.reason}. {confounder_to_erase(strength, strongest)}"
     return result._asdict() | {"reason": reason, "confounding_to_erase": strength}
 
 
@@ -191,8 +160,8 @@ def _clinician_row(pooled: Pooled, r: int) -> dict[str, Any]:
     numbers = (mean.value, *mean.interval(study.settings.evaluation.confidence))
     return {
         **Label("clinician")._asdict(),
-        **{column: held(float(number), bounds_of(outcome)) for column, number in zip(_VALUE, numbers, strict=True)},
-        **dict.fromkeys(_DIFFERENCE, 0.0),
+        **{column: held(float(number), bounds_of(outcome)) for column, number in zip(VALUE, numbers, strict=True)},
+        **dict.fromkeys(DIFFERENCE, 0.0),
         **({"true_value": study.truth.clinician_values[r], "true_difference": 0.0} if study.truth else {}),
         "estimator": "mean",
         "is_primary": True,
@@ -215,5 +184,5 @@ def _sensitivity_rows(pooled: Pooled) -> Iterator[dict[str, Any]]:
                 worst = findings._replace(gain=findings.gain - sign * loss).difference
                 row = {"outcome": outcome.name, **label._asdict(), "confounding": strength}
                 yield (
-                    row | dict(zip(_DIFFERENCE, worst, strict=True)) | {"limit": worst.low if sign > 0 else worst.high}
+                    row | dict(zip(DIFFERENCE, worst, strict=True)) | {"limit": worst.low if sign > 0 else worst.high}
                 )

@@ -11,12 +11,12 @@ from ..policies.probabilities import MatchedTable, match_table
 from ..policies.saved import SavedPolicy, sketch
 from ..policies.size import check_enough
 from ..synthetic import Hospital
+from ..synthetic.truth import Truth
 from ..tables.forms import Source
 from .population import Row, describe
 from .prepared import Study, prepare_evaluation
 from .results import judged_tables
 from .split import judge, learn
-from .truth import Truth
 
 _TRUTH_PATIENTS = 10_000
 

@@ -1,6 +1,6 @@
 """Trajectory tables, in the forms and layouts in which people have them.
 
-A file becomes a `Sheet` of cells (`forms`), a layout arranges those as a `Panel` (`plain`, `wide`, `sepsis_layouts`),
+A file becomes a `Sheet` of cells (`forms`), a layout arranges those as a `Panel` (`plain`, `wide`, or a domain's),
 and the panel becomes arrays: complete `trajectories`, or the `histories` that a saved policy is asked about.
 """
 
@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any
 from .settings import TableSettings
 
 if TYPE_CHECKING:
-    from .reader import read_trajectories
     from .schema import Schema
     from .trajectories import TrajectoryTable
 
-__all__ = ["Schema", "TableSettings", "TrajectoryTable", "read_trajectories"]
+__all__ = ["Schema", "TableSettings", "TrajectoryTable"]
 
-_HOMES = {"Schema": "schema", "TrajectoryTable": "trajectories", "read_trajectories": "reader"}
+_HOMES = {"Schema": "schema", "TrajectoryTable": "trajectories"}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,7 +6,6 @@ import numpy as np
 
 from polar_core.data import Ints
 
-from ..sepsis import features as sepsis
 from .cells import CELL_TEXT, Column, is_number, label_order, too_many
 from .names import listing, match, quote
 from .panel import ACTION_CURE, Panel
@@ -30,11 +29,12 @@ def learn_actions(panel: Panel, number: int, keep: Ints, variables: tuple[Variab
         raise ValueError(f"stage {number} has no actions")
     column = stage.action.take(keep)
     _check_labels(panel, column, number)
-    labels = tuple(range(sepsis.N_ACTIONS)) if panel.sepsis else typed(column.seen())
+    fixed = panel.vocabulary.coordinates
+    labels = typed(column.seen()) if fixed is None else tuple(range(len(fixed)))
     taken = places_in(column, labels)
-    names: tuple[str, ...]
-    if panel.sepsis:
-        names, coordinates = ("action_iv", "action_vp"), sepsis.ACTION_COORDINATES
+    if fixed is not None:
+        names = panel.vocabulary.coordinate_names
+        coordinates = fixed
     else:
         _warn_of_lone_actions(panel, number, column)
         columns = {name: place.take(keep) for name, place in stage.coordinates.items() if place.known[keep].any()}

@@ -1,5 +1,6 @@
 """Where every layout ends up: for each trajectory and stage, the cells that hold its state, action and reward."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,6 +43,19 @@ class Stage:
         return np.zeros(len(self.index), dtype=bool) if self.action is None else self.action.known
 
 
+@dataclass(frozen=True)
+class Vocabulary:
+    """What a domain knows of its tables beforehand. A plain table's is empty."""
+
+    features: tuple[str, ...] = ()
+    """Their spelling and their order. With these, every stage has the same columns."""
+    coordinate_names: tuple[str, ...] = ()
+    coordinates: Floats | None = None
+    """A row for each of the actions 0, 1, ..., whether or not anybody took it."""
+    convert: Callable[[Column, Sheet], Column] | None = None
+    """Brings a state column into the domain's units."""
+
+
 @dataclass
 class Panel:
     """Trajectories in the order of their ids. A trajectory that reaches a stage has reached all before it."""
@@ -57,7 +71,8 @@ class Panel:
     lost: Bools | None = None
     """Who was lost to follow-up after their last action, where the layout can tell without a column."""
     times: tuple[str, ...] = ()
-    sepsis: bool = False
+    domain: str = ""
+    vocabulary: Vocabulary = field(default_factory=Vocabulary)
     dose_edges: dict[str, tuple[float, ...]] | None = None
     alignment: str | None = None
     reward: str | None = None

@@ -6,8 +6,6 @@ import numpy as np
 
 from .allowed import add_allowed
 from .cells import Cells
-from .doses import cut_like
-from .extraction import add_extraction_facts, apply_extraction_settings
 from .names import fold, listing, quote
 from .panel import Panel, Stage, actions_of, patients_of, row_index
 from .schema import Schema
@@ -20,7 +18,6 @@ _COORDINATE = re.compile(r"action[ ._-](?=.)")
 
 def read_plain(sheet: Sheet, *, policy: Schema | None, outcomes: bool) -> Panel:
     """`outcomes`: whether rewards and propensities are wanted, or only the histories."""
-    apply_extraction_settings(sheet)
     cells, names = Cells(sheet), sheet.settings.columns
     roles = {role: _role(sheet, role, needed=outcomes and role in ("action", "reward")) for role in dict(names)}
     ids, stage_column = cells.keys(str(roles["id"])), roles["stage"]
@@ -71,11 +68,6 @@ def read_plain(sheet: Sheet, *, policy: Schema | None, outcomes: bool) -> Panel:
     add_allowed(panel)
     if ignored:
         sheet.notes.append(f"Left out, as table.ignore asks: {listing(sorted(ignored))}.")
-    add_extraction_facts(panel, outcomes=outcomes)
-    if policy and not outcomes:  # histories alone may not show it, and they must be read as the policy's were
-        panel.sepsis = policy.sepsis
-    if policy:
-        cut_like(panel, policy.dose_edges, policy.dose_medians)
     return panel
 
 

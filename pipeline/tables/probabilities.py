@@ -1,6 +1,5 @@
 """Anyone's policy, given as a probability for each trajectory, stage and action."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,6 @@ from ..io.metadata import IN_SAMPLE, facts_in
 from ..io.spreadsheets import as_written
 from .allowed import action_codes
 from .cells import Cells, Column, Keys
-from .doses import Edges
 from .forms import Source, open_sheet
 from .names import count
 from .panel import Panel, actions_of, refuse_repeats
@@ -26,7 +24,6 @@ from .stray_rows import refuse_stray_rows
 from .value_labels import labelled, prefer_codes
 
 COLUMNS = ("id", "stage", "action", "probability")
-DOSE_COLUMNS = {"iv": "fluid", "vp": "vasopressor"}
 _TOLERANCE = 1.5e-3  # 25 probabilities, each rounded to four decimals
 
 
@@ -97,18 +94,6 @@ def read_probabilities(sheet: Sheet, panel: Panel, keep: Ints) -> list[StageProb
         labels = (labelled((actions.labels or ())[code], action_codes(panel.sheet, stage)) for code in used)
         result.append(StageProbabilities(tuple(labels), matrix))
     return result
-
-
-def dose_edges_in(sheet: Sheet) -> Edges | None:
-    """Those of the policy whose recommendations these are, from their metadata or the doses that they spell out."""
-    recorded, edges = facts_in(sheet.metadata).get("dose_edges"), {}
-    for dose, name in DOSE_COLUMNS.items():
-        if recorded:
-            edges[dose] = tuple(recorded[dose])
-        elif (column := sheet.find(name)) and is_text(cells := sheet.columns[column]):
-            ranges = " ".join(cells.drop_null().unique().to_pylist())
-            edges[dose] = tuple(sorted(map(float, re.findall(r"\bunder ([0-9]+(?:\.[0-9]+)?) ", ranges))))
-    return edges if [len(values) for values in edges.values()] == [3, 3] else None
 
 
 def marked_in_sample(sheet: Sheet) -> bool:

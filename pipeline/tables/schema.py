@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from polar_core.data import Floats
 
@@ -51,8 +51,8 @@ class Schema(_Frozen):
     stages: tuple[StageSchema, ...]
     closing: tuple[Variable, ...] = ()
     """The state after the last decision."""
-    sepsis: bool = False
-    """Whether the actions are the 25 pairs of fluid and vasopressor levels."""
+    domain: str = ""
+    """The name of its `Domain`."""
     dose_edges: dict[str, tuple[float, ...]] | None = None
     """For "iv" and "vp", where the table tells them."""
     alignment: str | None = None
@@ -69,6 +69,14 @@ class Schema(_Frozen):
     """All the settings of the extraction that made the table, if it is one of ours."""
     dose_medians: dict[str, tuple[float, ...]] | None = None
     """For "iv" and "vp", the median dose of each of the five levels, where the table tells them."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_format_2(cls, stored: Any) -> Any:
+        """Up to format 2 there was one domain, and a flag for it."""
+        if isinstance(stored, dict) and stored.get("sepsis"):
+            return {**stored, "domain": "sepsis"}
+        return stored
 
     @property
     def n_stages(self) -> int:

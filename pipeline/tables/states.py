@@ -4,16 +4,13 @@ import numpy as np
 
 from polar_core.data import Bools, Floats, Ints
 
-from ..sepsis import features as sepsis
 from .cells import Column, label_order
-from .names import count, listing, match, natural_order, quote, suggestion
+from .names import count, listing, match, natural_order, suggestion
 from .panel import Panel, Stage
 from .schema import Variable
 from .settings import MAX_CATEGORIES, MAX_FEATURES, MAX_STATE_VALUES
 
-_DAYS_PER_YEAR = 365.25
 _FEW_ROWS = 30
-_SEPSIS_NAMES = {name.casefold(): name for name in sepsis.EXTENDED_FEATURES}
 
 
 def places_in(column: Column, labels: tuple[int | str, ...]) -> Ints:
@@ -28,6 +25,8 @@ class States:
 
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
+        self._known = panel.vocabulary.features
+        self._spelling = {name.casefold(): name for name in self._known}
         self._columns: dict[tuple[str, str], Column] = {}
 
     def learn(self, stages: list[Stage], keep: Ints, *, pooled: bool = False) -> list[tuple[Variable, ...]]:
@@ -43,7 +42,7 @@ class States:
             for name, source in stage.state.items():
                 column = self._column(source, "state").take(stage.index[keep])
                 if column.known.any():
-                    name = _SEPSIS_NAMES.get(name.casefold(), name) if self.panel.sepsis else name
+                    name = self._spelling.get(name.casefold(), name)
                     variables.append(Variable(name=name, categories=column.seen() if column.labels else None))
             learned.append(tuple(sorted(variables, key=self._order)))
         if pooled:
@@ -71,7 +70,7 @@ class States:
         for variable in (variable for variables in learned for variable in variables):
             categories.setdefault(variable.name, set()).update(variable.categories or ())
         for stage, variables in zip(stages, learned, strict=True):
-            few = self.panel.sepsis or stage.reached[keep].sum() < min(_FEW_ROWS, len(keep) / 2)
+            few = bool(self._known) or stage.reached[keep].sum() < min(_FEW_ROWS, len(keep) / 2)
             if stage.state != stages[0].state or (len(variables) < len(categories) and not few):
                 return learned
         shared = (Variable(name=n, categories=tuple(sorted(c, key=label_order)) or None) for n, c in categories.items())
@@ -121,21 +120,13 @@ class States:
                 column = cells.numbers(source, cure)
             else:
                 column = cells.state(source)
-            self._columns[source, kind] = self._in_years(column)
+            convert = self.panel.vocabulary.convert
+            self._columns[source, kind] = convert(column, self.panel.sheet) if convert else column
         return self._columns[source, kind]
 
-    def _in_years(self, column: Column) -> Column:
-        """The AI Clinician's code and its ports give age in days."""
-        if not self.panel.sepsis or column.name.casefold() not in ("age", "o:age") or not column.known.any():
-            return column
-        if column.labels or np.median(column.values[column.known]) < 1000:
-            return column
-        self.panel.sheet.notes.append(f"Turned {quote(column.name)} from days into years.")
-        return Column(column.name, column.values / _DAYS_PER_YEAR, column.rows)
-
     def _order(self, variable: Variable) -> tuple[object, ...]:
-        if self.panel.sepsis and variable.name in sepsis.EXTENDED_FEATURES:
-            return 0, sepsis.EXTENDED_FEATURES.index(variable.name)
+        if variable.name in self._known:
+            return 0, self._known.index(variable.name)
         return 1, natural_order(variable.name)
 
     def _check_width(self, width: float, what: str) -> None:

@@ -34,7 +34,7 @@ class TrajectoryTable:
     notes: list[str] = field(default_factory=list)
     """What was recognised, and how it was mapped."""
     extra_rewards: dict[str, Floats] = field(default_factory=dict)
-    """Other sepsis rewards and the deaths, as far as the source gives them, each of shape (n, K)."""
+    """The domain's other rewards and deaths, as far as the source gives them, each of shape (n, K)."""
     warnings: list[str] = field(default_factory=list)
     """What may bias the results, or may have been misread."""
     name: str = "the table"
@@ -43,7 +43,7 @@ class TrajectoryTable:
     groups: dict[str, NDArray[np.str_]] = field(default_factory=dict)
     """For each column of `table.groups`, every trajectory's level as text."""
     context: dict[str, Floats] = field(default_factory=dict)
-    """For a sepsis cohort, those of `sepsis.CONTEXT` that its folder gives, each of shape (n, K)."""
+    """What the domain knows of each decision beside its state, each of shape (n, K)."""
     in_sample: bool = False
     """Whether the policy to be judged on it was fitted to some of these trajectories."""
     propensity_columns: tuple[str, ...] = ()
@@ -94,7 +94,7 @@ def complete_trajectories(panel: Panel) -> tuple[TrajectoryTable, Ints]:
     schema = Schema(
         stages=tuple(decisions),
         closing=variables[n_stages] if len(variables) > n_stages else (),
-        sepsis=panel.sepsis,
+        domain=panel.domain,
         dose_edges=panel.dose_edges,
         dose_medians=panel.dose_medians,
         alignment=panel.alignment,

@@ -13,9 +13,9 @@ from pipeline.api import fit, load_policy
 from pipeline.policies.explanations import BASELINE, EXPLANATION_COLUMNS, explanations
 from pipeline.policies.recommendations import panel_for
 from pipeline.policies.rules import _roundest, rules
+from pipeline.reading import read_trajectories
 from pipeline.settings import load_settings
 from pipeline.synthetic import Hospital
-from pipeline.tables.reader import read_trajectories
 from polar_core.features import history_matrix
 from polar_core.polar.learner import Polar
 from polar_core.polar.tree import PolarTree, TreePolicy, fit_leaves

@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 from pipeline.mimic import extract
+from pipeline.reading import read_trajectories
 from pipeline.report import write_report
 from pipeline.runs.manifest import new_manifest, write_manifest
 from pipeline.runs.study import records
 from pipeline.settings import load_settings
 from pipeline.study import prepare_study, run_split, write_results
 from pipeline.synthetic import Hospital, write_hospital
-from pipeline.tables import read_trajectories
 from tests.pipeline.report.pages import AWKWARD, GROUP, OUTCOME
 
 QUICK = {

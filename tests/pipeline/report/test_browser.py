@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pipeline.report import write_report
-from pipeline.study.conclusions import conclusions_table
+from pipeline.study.wording.conclusions import conclusions_table
 from tests.pipeline.report.pages import AWKWARD, GROUP, OUTCOME, change_table
 
 # For each chart: how many of its shapes take up room, and any label that does not lie wholly inside it.
@@ -65,7 +65,7 @@ def test_every_chart_draws_offline_wide_and_narrow(browser, request, run, n_char
 @pytest.mark.parametrize("test_half", [8_130, 77_000])
 def test_a_tick_at_the_very_end_of_the_ess_axis_is_whole(browser, table_run, tmp_path, test_half):
     folder = shutil.copytree(table_run, tmp_path / "run")
-    change_table(folder, "summary", lambda table: table.assign(ess=float(test_half)))
+    change_table(folder, "outcomes", lambda table: table.assign(ess=float(test_half)))
     write_report(folder)
     page = browser.new_page(offline=True)
     page.goto((folder / "report.html").as_uri())
@@ -85,7 +85,7 @@ def test_the_first_screen_has_the_conclusion_and_the_hazards(browser, hospital_r
         )
 
     change_table(folder, "outcomes", judged)
-    change_table(folder, "summary", lambda table: table.assign(test_patients=9000))
+    change_table(folder, "outcomes", lambda table: table.assign(test_patients=9000))
     change_table(folder, "safety", lambda table: table.assign(rate=0.9, clinician_rate=0.1, decisions=12_345))
     tables = {name: pd.read_parquet(folder / f"{name}.parquet") for name in ("outcomes", "safety")}
     change_table(folder, "conclusions", lambda _: conclusions_table(tables))

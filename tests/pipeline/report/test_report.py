@@ -134,7 +134,7 @@ def test_null_estimates_are_named_at_any_number_of_stages(table_run, tmp_path):
         summary.loc[rows, ["ess", "verdict", "null_reason"]] = [0.0, "cannot tell", "nobody was so treated"]
         return summary
 
-    change_table(folder, "summary", undefined)
+    change_table(folder, "outcomes", undefined)
     change_table(folder, "weights", lambda table: pd.concat(table.assign(stage=k, ess=0.0) for k in range(1, 8)))
     change_table(
         folder, "actions", lambda table: pd.concat(table.query("action == 'none'").assign(stage=k) for k in range(1, 8))
@@ -159,7 +159,7 @@ def test_the_authors_preset_shows_the_published_values_and_claims_nothing(hospit
     change_settings(folder, preset="authors")
     published = {"wis": 2.099, "mean": 2.09}
     change_table(
-        folder, "summary", lambda t: t.assign(published_value=t["estimator"].map(published), test_patients=8000)
+        folder, "outcomes", lambda t: t.assign(published_value=t["estimator"].map(published), test_patients=8000)
     )
     html = write_report(folder).read_text(encoding="utf-8")
     assert "no evidence for or against" in words(html, "h1")

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from pipeline.sepsis.bedside import Bedside, level_doses
+from pipeline.sepsis.domain import Sepsis
 from pipeline.sepsis.features import ACTION_COORDINATES, FEATURES, PUBLISHED_EDGES
 from pipeline.sepsis.groups import sepsis_groups
 from pipeline.sepsis.guideline import Guideline, GuidelineRule
-from pipeline.sepsis.hazards import close_hazards
 from pipeline.synthetic import Hospital
 from polar_core.data import Histories, Trajectories
 
@@ -16,7 +16,7 @@ COLUMNS = ("MeanBP", "Arterial_lactate", "Weight_kg", "vp_dose", "iv_total")
 
 
 def schema_of(columns=COLUMNS, **changes):
-    facts = {"sepsis": True, "dose_edges": PUBLISHED_EDGES, "dose_medians": MEDIANS, "alignment": "causal"}
+    facts = {"domain": "sepsis", "dose_edges": PUBLISHED_EDGES, "dose_medians": MEDIANS, "alignment": "causal"}
     return SimpleNamespace(features=[columns] * 4, **facts | changes)
 
 
@@ -44,13 +44,13 @@ NO_PRESSOR = {0, 5, 10, 15, 20}
     ],
 )
 def test_each_hazard_closes_its_actions_from_its_threshold(histories, closed):
-    assert set(np.flatnonzero(~close_hazards(histories, schema_of()).allowed[0])) == closed
+    assert set(np.flatnonzero(~Sepsis().close_hazards(histories, schema_of()).allowed[0])) == closed
 
 
 def test_what_the_table_closed_stays_closed_and_something_stays_open():
     def left(*given):
         histories = patient(50, allowed=np.isin(np.arange(25), given)[None])
-        return list(np.flatnonzero(close_hazards(histories, schema_of()).allowed[0]))
+        return list(np.flatnonzero(Sepsis().close_hazards(histories, schema_of()).allowed[0]))
 
     assert left(0, 1, 7) == [1, 7]
     assert left(0, 5) == [0, 5]

@@ -2,9 +2,9 @@ import pandas as pd
 import pytest
 
 from pipeline.study import headline
-from pipeline.study.conclusions import conclusions_table
-from pipeline.study.safety import SAFETY_COLUMNS
-from pipeline.study.summary import CONFOUNDER_COLUMNS, OUTCOME_COLUMNS, SUBGROUP_COLUMNS, summary_table, typed
+from pipeline.study.columns import CONFOUNDER_COLUMNS, OUTCOME_COLUMNS, SAFETY_COLUMNS, SUBGROUP_COLUMNS, typed
+from pipeline.study.summary import summary_table
+from pipeline.study.wording.conclusions import conclusions_table
 
 GAIN, LOSS, UNCLEAR = (
     ("better", "gain", 2, 1, 3),
@@ -18,6 +18,7 @@ MORE_DEATHS, FEWER_DEATHS = ("worse", "loss", 0.02, 0.01, 0.03), ("better", "gai
 def tables_of(policies, hazard_rate=None, **shared):
     """`policies` gives each method's verdict, cause and difference for each outcome."""
     shared = {"ess": 50, "confidence": 0.95, "splits": 1, "test_patients": 2000, "patients_needed": 1350} | shared
+    shared["domain"] = "sepsis" if any("sofa" in name for name in next(iter(policies.values()))) else ""
     rows = []
     for outcome in next(iter(policies.values())):
         own = shared | {"outcome": outcome, "unit": "risk" if outcome.startswith("died") else "", "better": "higher"}
@@ -73,7 +74,6 @@ def test_what_speaks_against_a_verdict_stands_in_its_sentence(outcomes, hazard_r
 
 def test_a_gain_says_what_would_erase_it_and_whom_it_harms():
     tables = tables_of({"policy": {"reward": GAIN}}, confounding_to_erase=1.4, unsupported_share=0.02)
-    tables["outcomes"]["reason"] += ". To erase that, it takes 1.40"
 
     def beside(strength):
         recorded = typed([{"feature": "lactate", "odds_ratio_median": strength}], CONFOUNDER_COLUMNS)
@@ -81,7 +81,10 @@ def test_a_gain_says_what_would_erase_it_and_whom_it_harms():
 
     assert (beside(1.2)["conclusion"], beside(1.5)["conclusion"]) == ("better", "fragile")
     assert beside(1.2)["grounds"].startswith("2.0% of its choices")
-    assert beside(1.2)["sentence"].endswith("never got. To erase that, it takes 1.40.")
+    assert "never got. To erase the gain, a hidden confounder" in beside(1.2)["sentence"]
+    assert beside(1.2)["sentence"].endswith(
+        "1.40-fold; the strongest recorded one, lactate, typically does so 1.20-fold."
+    )
     harmed = tables["outcomes"][:1].assign(group="sex", level="male", verdict="worse")
     assert (
         "worse in the subgroup “sex: male”"

@@ -9,15 +9,14 @@ from hypothesis import strategies as st
 
 from benchmarks.hospital import hospital_table
 from pipeline.mimic import extract
+from pipeline.reading import read_trajectories
 from pipeline.sepsis.features import N_ACTIONS
 from pipeline.settings import load_settings
 from pipeline.study.methods import Label, Plugins
 from pipeline.study.prepared import Study
-from pipeline.study.safety import PROFILE_COLUMNS, SAFETY_COLUMNS, action_totals, safety_and_profile_rows
+from pipeline.study.safety import action_totals, safety_tables
 from pipeline.study.split import learn
-from pipeline.study.summary import typed
 from pipeline.synthetic import Hospital, write_hospital
-from pipeline.tables import read_trajectories
 
 QUICK = {"dynamics": "linear", "c": [0], "iterations": 2, "n_histories": 20}
 
@@ -30,8 +29,8 @@ def study_of(table, settings, **more):
 
 def counted(study, policies=None):
     totals = action_totals(study, policies or {})
-    safety, profile = safety_and_profile_rows(study, list(policies or {}), totals)
-    return typed(safety, SAFETY_COLUMNS), typed(profile, PROFILE_COLUMNS)
+    tables = safety_tables(study, list(policies or {}), totals)
+    return tables["safety"], tables["profile"]
 
 
 def answers(study):

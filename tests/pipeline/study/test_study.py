@@ -10,6 +10,7 @@ import pytest
 from benchmarks.hospital import hospital_table
 from pipeline.errors import InputError
 from pipeline.mimic import extract
+from pipeline.reading import read_trajectories
 from pipeline.sepsis.adjustment import with_sofa_parts
 from pipeline.settings import METHODS, load_settings
 from pipeline.study import Study, headline, prepare_study, run_split, study_key, write_results
@@ -18,7 +19,6 @@ from pipeline.study.results import evaluation_tables
 from pipeline.study.split import evaluation_half, learn
 from pipeline.study.summary import outcomes_table
 from pipeline.synthetic import Hospital
-from pipeline.tables import read_trajectories
 from pipeline.tables.schema import Schema, StageSchema
 from polar_core import storage
 

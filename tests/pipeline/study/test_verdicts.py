@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 import polar_sepsis as ps
 from benchmarks.worlds.observed_care import WORLDS, World
-from pipeline.study.cells import shown_cells
+from pipeline.small_cells import shown_cells
 
 GAIN = replace(WORLDS["gain"], n=1500)
 

@@ -12,11 +12,11 @@ from pipeline.sepsis.outcomes import DEATHS, REWARD_OF_OUTCOME
 from pipeline.sepsis.settings import CohortSettings
 from pipeline.settings import Settings
 from pipeline.study.prepared import study_outcomes
-from pipeline.study.truth import Truth
 from pipeline.synthetic import Hospital, read_hospital, write_hospital
 from pipeline.synthetic.course import draw_noise, first_bin
 from pipeline.synthetic.exits import death_chance, loss_chance
 from pipeline.synthetic.rewards import REWARDS
+from pipeline.synthetic.truth import Truth
 from tests.pipeline.synthetic.test_hospital import NO_TREATMENT, UNIFORM, Tilted, assert_same_mean
 
 HOSPITAL = Hospital(deaths=True)
@@ -142,7 +142,7 @@ def test_bad_fields_are_refused(change):
 
 @pytest.mark.parametrize("deaths", [False, True])
 def test_there_is_a_truth_only_under_the_hospitals_own_eligibility(deaths, monkeypatch):
-    monkeypatch.setattr("pipeline.study.truth._PATIENTS_FOR_CLINICIANS", 200)
+    monkeypatch.setattr("pipeline.synthetic.truth._PATIENTS_FOR_CLINICIANS", 200)
     hospital, other = Hospital(deaths=deaths), Hospital(deaths=not deaths)
     settings = Settings(cohort=CohortSettings(eligibility=hospital.eligibility, stages=5, features="extended"))
     table = hospital_table(hospital, 50, 0, settings)

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 from pipeline.errors import InputError
+from pipeline.reading import read_trajectories
 from pipeline.sepsis import features as sepsis
-from pipeline.tables import TableSettings, read_trajectories
+from pipeline.tables import TableSettings
 
 
 def trial(n=12, seed=0):

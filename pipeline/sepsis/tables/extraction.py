@@ -9,11 +9,11 @@ from pydantic import BaseModel, Field
 
 from polar_core.formats import check_format
 
-from ..sepsis import features as sepsis
+from ...tables.forms import COHORT_KEY
+from ...tables.panel import Panel, Stage
+from ...tables.sheet import Sheet
+from .. import features as sepsis
 from .cohort_files import add_files_beside
-from .forms import COHORT_KEY
-from .panel import Panel, Stage
-from .sheet import Sheet
 
 CENSORED = "censored"
 _GRID = {str(action) for action in range(sepsis.N_ACTIONS)}
@@ -32,12 +32,15 @@ def apply_extraction_settings(sheet: Sheet) -> None:
         sheet.settings = sheet.settings.model_copy(update={"censored": CENSORED})
 
 
+def is_sepsis(panel: Panel) -> bool:
+    """Whether a plain table is one of ours, with the 25 sepsis actions."""
+    ours = _facts(panel.sheet) or _has_our_columns(panel.sheet)
+    return bool(ours) and all(_on_the_grid(stage) for stage in panel.stages)
+
+
 def add_extraction_facts(panel: Panel, *, outcomes: bool) -> None:
-    """Mark a table of the 25 sepsis actions as such."""
     facts = _facts(panel.sheet)
-    if not (facts or _has_our_columns(panel.sheet)) or not all(_on_the_grid(stage) for stage in panel.stages):
-        return
-    panel.sepsis, panel.ends_priced = True, _is_time_zero(panel.sheet)
+    panel.ends_priced = _is_time_zero(panel.sheet)
     if facts:
         panel.dose_edges, panel.dose_medians = dict(facts.dose_edges), facts.dose_medians
         panel.alignment, panel.reward = facts.settings.get("alignment"), facts.settings.get("reward")

@@ -1,28 +1,17 @@
 """The results in a few lines, for the terminal, a notebook and Prefect."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import pandas as pd
 
 from polar_core.ope.verdict import CAUSES, MIN_ESS, UNSUPPORTED_CAUSES
 
-from ..sepsis.hazards import HAZARDS
-from .conclusions import Tables, conclusions_table, primary_outcomes, rows_of
-from .wording import Row, difference, digits_for, is_risk, listed, outcome_name, percent, subject
-
-_LEADING_METHODS = ("polar_cv", "polar", "policy")
-
-
-def policy_name(method: str, c: float | None) -> str:
-    return method if pd.isna(c) else f"{method} c={c:g}"
-
-
-def leading(policies: Sequence[Row]) -> Row | None:
-    """The policy to speak of first: of a grid the middle, as the best by its test value would be flattered."""
-    methods = [row["method"] for row in policies]
-    first = next((method for method in (*_LEADING_METHODS, *methods) if method in methods), None)
-    candidates = [row for row in policies if row["method"] == first]
-    return candidates[len(candidates) // 2] if candidates else None
+from ...domain import Domain, Row
+from ...domains import domain_of_results
+from ..conclusions import Tables, conclude, leading, primary_outcomes, rows_of
+from .conclusions import conclusions_table, predicate
+from .names import listed, outcome_name, policy_name
+from .numbers import difference, digits_for, is_risk, percent
 
 
 def headline(tables: Tables | pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -63,6 +52,7 @@ def _number(value: float, form: str) -> str:
 
 def _lines(tables: Tables, conclusions: list[Row]) -> Iterator[str]:
     summary = tables["summary"]
+    domain = domain_of_results(tables)
     judged = summary[summary["is_primary"] & (summary["method"] != "clinician")]
     n_patients, needed = summary[["test_patients", "patients_needed"]].iloc[0]
     if n_patients < needed:
@@ -72,9 +62,9 @@ def _lines(tables: Tables, conclusions: list[Row]) -> Iterator[str]:
         )
     elif lead := leading(conclusions):
         yield lead["sentence"]
-        yield from _further_outcomes(primary_outcomes(tables), lead)
-        yield from _hazards(rows_of(tables.get("safety"), lead))
-        yield from _other_policies([row for row in conclusions if row is not lead])
+        yield from _further_outcomes(primary_outcomes(tables), lead, domain)
+        yield from _hazards(rows_of(tables.get("safety"), lead), domain)
+        yield from _other_policies(tables, lead, domain)
         if thin := (summary.loc[summary["estimator"] == "wis", "ess"] < MIN_ESS).sum():
             which = f"For {thin} of the {len(judged)} policies, " * (len(judged) > 1)
             yield f"{which}`wis` rests on too few patients to mean much: its own ESS is below {MIN_ESS:.0f}."
@@ -93,11 +83,11 @@ def _lines(tables: Tables, conclusions: list[Row]) -> Iterator[str]:
     )
 
 
-def _further_outcomes(outcomes: pd.DataFrame, lead: Row) -> Iterator[str]:
-    """Mortality, and a table's own outcomes. The other forms of SOFA are in the conclusion where they matter."""
+def _further_outcomes(outcomes: pd.DataFrame, lead: Row, domain: Domain) -> Iterator[str]:
+    """Risks, and outcomes other than forms of the domain's score. Those are in the conclusion where they matter."""
     usual = {row["outcome"]: row["value"] for row in rows_of(outcomes, {"method": "clinician", "c": None})}
     for row in rows_of(outcomes, lead)[1:]:
-        name = outcome_name(row["outcome"])
+        name = outcome_name(row["outcome"], domain)
         if is_risk(row) and pd.notna(row["value"]):
             kind = "risk" if row["better"] == "lower" else "chance"
             theirs = f"the clinicians' {usual[row['outcome']]:.1%}"
@@ -106,12 +96,12 @@ def _further_outcomes(outcomes: pd.DataFrame, lead: Row) -> Iterator[str]:
             else:
                 risks = f"{row['value']:.1%} against {theirs}"
                 yield f"Its {kind} of {name} is {risks}, a difference of {difference(row)}: {row['verdict']}."
-        elif lead["outcome"] == "reward" or name == row["outcome"]:
+        elif lead["outcome"] == "reward" or row["outcome"] not in domain.scores:
             yield f"On {name}, where {row['better']} is better, it differs by {difference(row)}: {row['verdict']}."
 
 
-def _hazards(rows: list[Row]) -> Iterator[str]:
-    titles = {hazard.name: hazard.title.lower() for hazard in HAZARDS}
+def _hazards(rows: list[Row], domain: Domain) -> Iterator[str]:
+    titles = {hazard.name: hazard.title.lower() for hazard in domain.hazards}
     rates = [
         f"{titles[row['hazard']]} {percent(row['rate'])} ({percent(row['clinician_rate'])})"
         for row in rows
@@ -123,17 +113,20 @@ def _hazards(rows: list[Row]) -> Iterator[str]:
         yield f"Too few patients were in the state of these hazards to give a rate: {', '.join(unseen)}."
 
 
-def _other_policies(conclusions: list[Row]) -> Iterator[str]:
+def _other_policies(tables: Tables, lead: Row, domain: Domain) -> Iterator[str]:
     """What the table cannot show: each "but", and each cause of "cannot tell"."""
     qualified: dict[str, list[str]] = {}
     undecided: dict[str, list[str]] = {}
-    for row in conclusions:
+    for conclusion in conclude(tables):
+        row = conclusion.reward
         name = policy_name(row["method"], row["c"])
-        if row["conclusion"] != row["verdict"]:
-            qualified.setdefault(row["headline"].removeprefix(subject(row["method"], row["c"])), []).append(name)
+        if name == policy_name(lead["method"], lead["c"]):
+            continue
+        if conclusion.word != row["verdict"]:
+            qualified.setdefault(predicate(conclusion, domain), []).append(name)
         elif row["verdict"] == "cannot tell":
             undecided.setdefault(CAUSES.get(row["cause"], "see `reason` in summary.parquet"), []).append(name)
     for rest, names in qualified.items():
-        yield f"{'Each of ' * (len(names) > 1)}{listed(names)}{rest}."
+        yield f"{'Each of ' * (len(names) > 1)}{listed(names)} {rest}."
     for cause, names in undecided.items():
         yield f"Cannot tell for {', '.join(names)}: {cause}."

@@ -1,19 +1,19 @@
-"""Telling a table's layout by its columns, and reading it."""
+"""Telling a table's layout and domain by its columns, and reading it."""
 
-from ..errors import InputError
-from ..sepsis.settings import CohortSettings
-from .forms import Source, open_sheet
-from .names import listing, quote, suggestion, tidy
-from .panel import Panel
-from .plain import read_plain
-from .schema import Schema
-from .sepsis_layouts import LAYOUTS, read_sepsis, recognise
-from .settings import ColumnNames, TableSettings
-from .sheet import Sheet
-from .stray_rows import refuse_stray_rows
-from .trajectories import TrajectoryTable, complete_trajectories
-from .value_labels import spell_like
-from .wide import mapped_names, read_wide
+from .cohort_settings import CohortSettings
+from .domains import DOMAINS, domain_of, pick_domain
+from .errors import InputError
+from .tables.forms import Source, open_sheet
+from .tables.names import listing, quote, suggestion, tidy
+from .tables.panel import Panel
+from .tables.plain import read_plain
+from .tables.schema import Schema
+from .tables.settings import ColumnNames, TableSettings
+from .tables.sheet import Sheet
+from .tables.stray_rows import refuse_stray_rows
+from .tables.trajectories import TrajectoryTable, complete_trajectories
+from .tables.value_labels import spell_like
+from .tables.wide import mapped_names, read_wide
 
 __all__ = ["read_trajectories"]
 
@@ -29,7 +29,7 @@ def read_trajectories(
 ) -> TrajectoryTable:
     """Read a trajectory table of any layout from a file or a DataFrame, or raise `InputError`.
 
-    `cohort` applies to other pipelines' sepsis tables, whose bins have yet to be paired with actions and rewards.
+    `cohort` applies to other pipelines' tables, whose bins have yet to be paired with actions and rewards.
     """
     return complete_trajectories(read_panel(source, table or TableSettings(), cohort or CohortSettings()))[0]
 
@@ -48,14 +48,15 @@ def read_panel(
     inherited = {name: getattr(saved or usual, name) for name in _INHERITED if name not in table.model_fields_set}
     settings = table.model_copy(update=inherited)
     expected = [*dict(usual.columns).values(), *dict(settings.columns).values()]
-    expected += [name for layout in LAYOUTS for name in (layout.id, layout.bin)]
+    layouts = [layout for domain in DOMAINS for layout in domain.layouts]
+    expected += [name for layout in layouts for name in (layout.id, layout.bin)]
     sheet = open_sheet(source, settings, expected + (mapped_names(settings.wide) if settings.wide else []))
     _refuse_empty_names(sheet, table)
     _drop_mappings_that_do_not_apply(sheet, inherited_names="columns" in inherited)
 
     wide, names = sheet.settings.wide, sheet.settings.columns
     plain = sheet.has(names.id, names.stage)
-    layout = None if plain or wide else recognise(sheet)
+    layout = None if plain or wide else next((each for each in layouts if each.fits(sheet)), None)
     if not (plain or layout or wide) and names.stage == usual.columns.stage:  # perhaps a single decision
         plain = sheet.has(names.id) and (not outcomes or sheet.has(names.action))
     if not (plain or layout or wide):
@@ -74,10 +75,16 @@ def read_panel(
     if wide:
         return read_wide(sheet, wide, policy=policy, outcomes=outcomes)
     if layout:
-        panel = read_sepsis(sheet, layout, cohort, policy=policy, outcomes=outcomes)
+        panel = layout.read(sheet, cohort, policy=policy, outcomes=outcomes)
     else:
+        for domain in DOMAINS:
+            domain.prepare(sheet)
         panel = read_plain(sheet, policy=policy, outcomes=outcomes)
-    if policy is None:
+        pick_domain(panel, policy=policy, outcomes=outcomes)
+    if policy:
+        domain = domain_of(policy)
+        domain.match_definitions(panel, domain.definitions(policy))
+    else:
         _warn_of_unapplied(panel, cohort)
     return panel
 

@@ -1,58 +1,12 @@
-"""The names and numbers of results, as the terminal, the report and the notebook all write them."""
+"""Numbers as the terminal, the report and the notebook all write them."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
-from ..sepsis.outcomes import DEATHS, FIVE_ORGANS, NO_PRESSOR
+from ...domain import Band, Row
 
-Row = dict[Any, Any]
-
-METHOD_NAMES = {
-    "polar_cv": "POLAR, c by CV",
-    "polar_tree": "POLAR's tree",
-    "guideline": "Guideline-like rule",
-    "boosted_q": "Boosted Q-learning",
-    "dtr_q": "DTR Q-learning",
-    "dtrreg": "DTRreg",
-    "ddqn": "DDQN",
-    "mopo": "MOPO",
-    "milo": "MILO",
-    "uniform": "Uniform",
-    "no_treatment": "No treatment",
-    "imitation": "Imitation",
-    "clinician": "Clinicians",
-}
-_SUBJECTS = {
-    "polar_cv": "POLAR",
-    "policy": "The policy",
-    "guideline": "The guideline-like rule",
-    "uniform": "Choosing at random",
-    "no_treatment": "Giving no treatment",
-    "imitation": "Imitating the clinicians",
-}
-_OUTCOME_NAMES = {
-    "reward": "the reward",
-    "sofa": "SOFA",
-    "current_sofa": "SOFA before the decision",
-    NO_PRESSOR: "SOFA without its vasopressor term",
-    FIVE_ORGANS: "five-organ SOFA",
-    **dict(zip(DEATHS, ("death in hospital", "death within 90 days"), strict=True)),
-}
 _MOST_DIGITS = 15
-
-
-def subject(method: str, c: float | None) -> str:
-    """A policy at the start of a sentence."""
-    if pd.notna(c):
-        return f"POLAR with c = {c:g}"
-    return _SUBJECTS.get(method) or METHOD_NAMES.get(method) or f"The policy “{method}”"
-
-
-def outcome_name(outcome: str) -> str:
-    return _OUTCOME_NAMES.get(outcome, outcome)
 
 
 def digits_for(low: float, high: float, *others: float) -> int:
@@ -91,5 +45,12 @@ def percent(share: float) -> str:
     return f"{share:.0%}" if share in (0, 1) or 0.095 <= share < 0.99 else f"{share:.1%}"
 
 
-def listed(parts: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+def band_label(band: Band) -> str:
+    """An edge just above a whole number stands for that number, which then belongs to the band below."""
+    if math.isnan(band.low):
+        return "unknown"
+    if math.isinf(band.high):
+        return f"{band.low:g} or more" if band.low == round(band.low) else f"over {band.low:g}"
+    if math.isinf(band.low):
+        return f"under {band.high:g}"
+    return f"{band.low:g} to {'under ' * (band.high == round(band.high))}{band.high:g}"

@@ -7,10 +7,10 @@ import numpy as np
 
 from polar_core.data import Floats
 
-from ..sepsis import features as sepsis
-from .cells import Cells, Column
-from .names import listing, quote
-from .panel import Panel
+from ...tables.cells import Cells, Column
+from ...tables.names import listing, quote
+from ...tables.panel import Panel
+from .. import features as sepsis
 
 Edges = dict[str, tuple[float, ...]]
 

@@ -6,16 +6,17 @@ import numpy as np
 
 from polar_core.data import Ints
 
-from ..sepsis import features as sepsis
-from ..sepsis.settings import CohortSettings
-from .allowed import add_allowed
-from .cells import Cells, Column, Keys
+from ...tables.allowed import add_allowed
+from ...tables.cells import Cells, Column, Keys
+from ...tables.names import count, fold, listing, quote
+from ...tables.panel import Panel, Stage, patients_of, refuse_repeats, row_index
+from ...tables.schema import Schema
+from ...tables.sheet import Sheet
+from .. import features as sepsis
+from ..settings import CohortSettings
 from .doses import Edges, dose_context, level_medians, read_actions, read_doses
-from .names import count, fold, listing, quote
-from .panel import Panel, Stage, patients_of, refuse_repeats, row_index
-from .schema import Schema
-from .sepsis_rewards import MAX_SOFA, add_rewards
-from .sheet import Sheet
+from .rewards import MAX_SOFA, add_rewards
+from .vocabulary import mark_as_sepsis
 
 _BIN_SECONDS = 4 * 3600
 
@@ -30,6 +31,12 @@ class Layout:
     """Before the name of each observation."""
     unscaled: str
     """Where the table in clinical units is found."""
+
+    def fits(self, sheet: Sheet) -> bool:
+        return sheet.has(self.id, self.bin) and any(fold(name).startswith(self.prefix) for name in sheet.columns)
+
+    def read(self, sheet: Sheet, cohort: CohortSettings, *, policy: Schema | None, outcomes: bool) -> Panel:
+        return _read(sheet, self, cohort, policy=policy, outcomes=outcomes)
 
 
 AI_CLINICIAN = Layout(
@@ -46,16 +53,7 @@ MICROSOFT = Layout(
 LAYOUTS = (AI_CLINICIAN, MICROSOFT)
 
 
-def recognise(sheet: Sheet) -> Layout | None:
-    for layout in LAYOUTS:
-        if sheet.has(layout.id, layout.bin) and any(fold(name).startswith(layout.prefix) for name in sheet.columns):
-            return layout
-    return None
-
-
-def read_sepsis(
-    sheet: Sheet, layout: Layout, cohort: CohortSettings, *, policy: Schema | None, outcomes: bool
-) -> Panel:
+def _read(sheet: Sheet, layout: Layout, cohort: CohortSettings, *, policy: Schema | None, outcomes: bool) -> Panel:
     """The first bins of each stay, paired with doses and rewards as the cohort settings say."""
     cells = Cells(sheet)
     n_stages = sheet.settings.stages or (policy.n_stages if policy else cohort.stages)
@@ -80,7 +78,8 @@ def read_sepsis(
         f"States are bins 1 to {n_stages + 1}, and actions the doses of bins {1 + lag} to {n_stages + lag} "
         f"(alignment {cohort.alignment})."
     )
-    panel = Panel(cells, ids.distinct, stages, n_stages, sepsis=True, dose_edges=edges, alignment=cohort.alignment)
+    panel = Panel(cells, ids.distinct, stages, n_stages, dose_edges=edges, alignment=cohort.alignment)
+    mark_as_sepsis(panel)
     panel.owners = np.where(bins >= 0, ids.codes, -1)
     n_bins = (index >= 0).sum(axis=0)
     panel.lost = (np.bincount(ids.codes[bins >= 0], minlength=len(n_bins)) > n_bins) & (n_bins <= n_stages)

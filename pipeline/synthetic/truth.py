@@ -13,8 +13,8 @@ from ..sepsis.features import EXTENDED_FEATURES, FEATURES
 from ..sepsis.outcomes import REWARD_OF_OUTCOME
 from ..sepsis.settings import CohortSettings
 from ..settings import Settings
-from ..synthetic import Hospital
 from ..tables.schema import Schema
+from .hospital import Hospital
 
 _FEATURE_SETS = {FEATURES: "paper", EXTENDED_FEATURES: "extended"}
 _PATIENTS_FOR_CLINICIANS = 100_000

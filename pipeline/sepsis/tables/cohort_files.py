@@ -8,13 +8,13 @@ import pyarrow as pa
 
 from polar_core.data import Floats
 
-from ..io.arrow import parquet_file
-from ..sepsis import features as sepsis
-from ..sepsis.outcomes import DEATHS, OUTCOME_OF_REWARD
+from ...io.arrow import parquet_file
+from ...tables.endings import written_rewards
+from ...tables.forms import FRAME_NAME
+from ...tables.panel import Panel
+from .. import features as sepsis
+from ..outcomes import DEATHS, OUTCOME_OF_REWARD
 from .doses import actions_at, dose_context, level_medians
-from .endings import written_rewards
-from .forms import FRAME_NAME
-from .panel import Panel
 
 _UNREADABLE = (OSError, KeyError, ValueError, TypeError, pa.ArrowException)
 _FIVE_ORGANS = "next_sofa_five_organs"

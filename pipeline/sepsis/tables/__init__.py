@@ -1,0 +1,1 @@
+"""Sepsis tables as we and other pipelines write them."""
