@@ -12,8 +12,8 @@ import numpy as np
 from polar_core.data import Floats, Ints
 from polar_core.dynamics.gp import KernelColumns
 from polar_core.dynamics.repeats import StateEffects
-from polar_core.nuisance.terms import Terms
 from polar_core.storage import storable
+from polar_core.terms import Terms
 
 _CHUNK = 1 << 19  # floats at a time
 

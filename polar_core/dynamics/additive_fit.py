@@ -15,8 +15,8 @@ from polar_core.dynamics.gp_kernel import learn_kernel
 from polar_core.dynamics.kernel_search import ONE, ActionColumns, KernelSearch, Term, admit, as_terms
 from polar_core.dynamics.repeats import RepeatedStates, fit_state_effects
 from polar_core.features import Layout, unit_doses
-from polar_core.nuisance.terms import LINE, input_columns
 from polar_core.settings import GPSettings
+from polar_core.terms import LINE, input_columns
 
 _SEARCH_ROWS = 25_000
 _ROUNDS = 3

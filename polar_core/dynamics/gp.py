@@ -14,9 +14,9 @@ from polar_core.data import Floats, Ints
 from polar_core.dynamics.gp_kernel import learn_kernel
 from polar_core.dynamics.hyperparameters import Kernel
 from polar_core.features import action_features
-from polar_core.nuisance.terms import Terms
 from polar_core.settings import GPSettings
 from polar_core.storage import storable
+from polar_core.terms import Terms
 
 _CHUNK = 1 << 17  # kernel entries at a time, so that they stay in the cache
 _FLOAT64_UP_TO = 200_000  # rows times inducing points

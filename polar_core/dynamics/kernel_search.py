@@ -9,7 +9,7 @@ import numpy as np
 from polar_core.data import Floats, Ints
 from polar_core.dynamics.evidence import WEIGHTS, Posterior, log_evidence
 from polar_core.features import Layout, action_features
-from polar_core.nuisance.terms import LINE, STEP, Terms, factor_values
+from polar_core.terms import LINE, STEP, Terms, factor_values
 
 Factor = tuple[int, float, float]
 """Input, knot and shape, as in `Terms`."""

@@ -13,8 +13,8 @@ from polar_core.nuisance.propensities import check_propensities, with_given
 from polar_core.nuisance.q_models import Regression, Stage, action_table, choose_terms, reference_policy, rows_by_fold
 from polar_core.nuisance.stack import Score, Stack
 from polar_core.nuisance.support import fit_support
-from polar_core.nuisance.terms import CONSTANT, Terms
 from polar_core.storage import storable
+from polar_core.terms import CONSTANT, Terms
 
 __all__ = ["Adjustment", "fit_adjustment"]
 

@@ -8,8 +8,8 @@ import numpy as np
 from polar_core.data import Bools, Floats, Ints
 from polar_core.features import action_features, softmax
 from polar_core.nuisance.term_search import select_terms
-from polar_core.nuisance.terms import CONSTANT, Terms, with_constant
 from polar_core.storage import storable
+from polar_core.terms import CONSTANT, Terms, with_constant
 
 NOT_ASKED = -1
 """The level of an action that does not involve the choice, as giving no drug involves no choice of dose."""

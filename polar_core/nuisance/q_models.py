@@ -17,7 +17,7 @@ from polar_core.data import Bools, Floats, Ints
 from polar_core.features import action_features
 from polar_core.nuisance.adapters import regress_actions
 from polar_core.nuisance.term_search import select_terms
-from polar_core.nuisance.terms import CONSTANT, Terms, with_constant
+from polar_core.terms import CONSTANT, Terms, with_constant
 
 
 class QValues(NamedTuple):

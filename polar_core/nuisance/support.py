@@ -19,10 +19,10 @@ from polar_core.caching import asked_once, cached_per_data
 from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
 from polar_core.features import action_features, history_matrix
 from polar_core.nuisance.support_scores import RuleScore, fit_scores, thinned
-from polar_core.nuisance.terms import input_columns
 from polar_core.open_actions import narrowed
 from polar_core.protocols import Policy
 from polar_core.storage import storable
+from polar_core.terms import input_columns
 
 __all__ = ["SupportModel", "WithinSupport", "fit_support"]
 

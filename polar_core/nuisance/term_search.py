@@ -11,7 +11,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.special import chdtri
 
 from polar_core.data import Floats, Ints
-from polar_core.nuisance.terms import LINE, STEP, Terms, factor_values, input_columns
+from polar_core.terms import LINE, STEP, Terms, factor_values, input_columns
 
 Triple = tuple[int, int, int]
 """Two factors of a `_Dictionary`, the larger index first, and an action column. Index 0 is the constant in each."""

@@ -16,11 +16,11 @@ import numpy as np
 from polar_core.data import Bools, Floats, Histories, Trajectories
 from polar_core.dynamics.repeats import RepeatedStates
 from polar_core.features import RecentHistory, softmax
-from polar_core.nuisance.terms import CONSTANT, Terms
 from polar_core.polar.critic import OpenActions, World, flattened
 from polar_core.polar.policy import HistoryBasis
 from polar_core.polar.sieve import ChosenBasis, choose_terms, projector, sieve_features
 from polar_core.settings import PolarSettings
+from polar_core.terms import CONSTANT, Terms
 
 # With the default `n_histories`, a stage has 1,200 histories for 25 actions, and up to 4,000 for fewer.
 _ROLLOUTS_PER_HISTORY, _FEWEST, _MOST = 75, 2, 10

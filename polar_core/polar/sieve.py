@@ -10,8 +10,8 @@ from polar_core.data import Floats, Histories
 from polar_core.dynamics.repeats import RepeatedStates
 from polar_core.features import RecentHistory, Source
 from polar_core.nuisance.term_search import select_terms
-from polar_core.nuisance.terms import CONSTANT, Terms
 from polar_core.storage import storable
+from polar_core.terms import CONSTANT, Terms
 
 _MAX_TERMS = 90
 _MAX_TARGETS = 5

@@ -1,7 +1,7 @@
 import numpy as np
 
 from polar_core.nuisance.term_search import select_terms
-from polar_core.nuisance.terms import STEP, with_constant
+from polar_core.terms import STEP, with_constant
 
 
 def test_finds_a_threshold_a_curve_and_an_interaction_among_many_inputs():

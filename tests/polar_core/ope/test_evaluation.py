@@ -8,12 +8,12 @@ from scipy.optimize import linprog
 from polar_core import storage
 from polar_core.data import Outcome, Trajectories
 from polar_core.nuisance.q_models import Regression, Stage, action_table, model_influence, regress_backward
-from polar_core.nuisance.terms import LINE, Terms
 from polar_core.ope import Estimates, evaluate_policies
 from polar_core.ope.assessment import Assessment
 from polar_core.ope.sensitivity import STRENGTHS, worst_case_losses
 from polar_core.ope.weights import calibrate
 from polar_core.settings import EvaluationSettings
+from polar_core.terms import LINE, Terms
 from tests.polar_core.worlds import draw
 
 
