@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from polar_core.data import Bools, Floats, Histories, Outcome, Trajectories
 from polar_core.protocols import Learner
 
-from .tables.panel import Panel
+from .tables.files.sheet import Sheet
+from .tables.making.panel import Panel
+from .tables.making.trajectories import TrajectoryTable
 from .tables.schema import Schema
-from .tables.sheet import Sheet
-from .tables.trajectories import TrajectoryTable
 
 __all__ = ["Band", "Banding", "Chart", "Concern", "Domain", "Drug", "Hazard", "Layout", "Measure"]
 

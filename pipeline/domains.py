@@ -8,7 +8,7 @@ from .domain import Domain
 from .errors import InputError
 from .sepsis.domain import Sepsis
 from .sepsis.releases import is_sepsis_run, outcomes_in_summary
-from .tables.panel import Panel
+from .tables.making.panel import Panel
 from .tables.schema import Schema
 
 __all__ = ["DOMAINS", "all_outcomes", "domain_of", "domain_of_results", "pick_domain"]

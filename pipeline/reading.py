@@ -3,17 +3,17 @@
 from .cohort_settings import CohortSettings
 from .domains import DOMAINS, domain_of, pick_domain
 from .errors import InputError
-from .tables.forms import Source, open_sheet
+from .tables.files.forms import Source, open_sheet
+from .tables.files.sheet import Sheet
+from .tables.files.stray_rows import refuse_stray_rows
+from .tables.making.panel import Panel
+from .tables.making.plain import read_plain
+from .tables.making.trajectories import TrajectoryTable, complete_trajectories
+from .tables.making.value_labels import spell_like
+from .tables.making.wide import mapped_names, read_wide
 from .tables.names import listing, quote, suggestion, tidy
-from .tables.panel import Panel
-from .tables.plain import read_plain
 from .tables.schema import Schema
 from .tables.settings import ColumnNames, TableSettings
-from .tables.sheet import Sheet
-from .tables.stray_rows import refuse_stray_rows
-from .tables.trajectories import TrajectoryTable, complete_trajectories
-from .tables.value_labels import spell_like
-from .tables.wide import mapped_names, read_wide
 
 __all__ = ["read_trajectories"]
 

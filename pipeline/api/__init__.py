@@ -3,7 +3,7 @@
 import pandas as pd
 
 from ..errors import DataWarning, InputError
-from ..tables.forms import Source
+from ..tables.files.forms import Source
 from .arguments import SettingsLike, warn
 from .policies import TreatmentPolicy, evaluate_quietly, fit, load_policy, recommend
 

@@ -12,7 +12,7 @@ from ..policies.recommendations import facts_of, panel_for, recommendations
 from ..policies.saved import check_replaceable
 from ..runs import outputs
 from ..runs.study import RESULT_TABLES
-from ..tables.forms import Source
+from ..tables.files.forms import Source
 from .arguments import PathLike, Pessimism, SettingsLike, settings_from
 from .policies import TreatmentPolicy, evaluate_quietly, fit_quietly, load_policy
 

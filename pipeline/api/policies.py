@@ -17,7 +17,7 @@ from ..policies.saved import SavedPolicy
 from ..policies.size import check_enough
 from ..reading import read_trajectories
 from ..settings import Settings
-from ..tables.forms import Source
+from ..tables.files.forms import Source
 from ..tables.names import count
 from .arguments import PathLike, Pessimism, SettingsLike, path_from, pessimism_from, settings_from, warn
 from .results import Result, as_html

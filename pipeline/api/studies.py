@@ -22,7 +22,7 @@ from ..runs.folder import COHORT, RunFolder
 from ..runs.runner import LocalRunner
 from ..runs.study import POLICY
 from ..study.methods import Plugins
-from ..tables.forms import Source, frame_of
+from ..tables.files.forms import Source, frame_of
 from .arguments import PathLike, SettingsLike, path_from, settings_from, warn
 from .policies import TreatmentPolicy, load_policy
 from .results import Result, as_html

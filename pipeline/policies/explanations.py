@@ -7,9 +7,9 @@ from polar_core.data import Histories
 from polar_core.features import Source
 
 from ..settings import Settings
-from ..tables.histories import StageHistories
+from ..tables.making.histories import StageHistories
+from ..tables.making.panel import Panel
 from ..tables.names import count
-from ..tables.panel import Panel
 from ..tables.schema import Schema
 from .recommendations import stages_for
 from .saved import SavedPolicy

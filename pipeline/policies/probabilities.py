@@ -11,19 +11,19 @@ from polar_core.protocols import Policy, restricted
 from ..domains import domain_of
 from ..reading import read_panel
 from ..settings import Settings
-from ..tables.actions import with_actions
-from ..tables.forms import Source
-from ..tables.histories import histories_for
-from ..tables.names import count, listing, match
-from ..tables.panel import Panel
-from ..tables.probabilities import (
+from ..tables.files.forms import Source
+from ..tables.making.actions import with_actions
+from ..tables.making.histories import histories_for
+from ..tables.making.panel import Panel
+from ..tables.making.probabilities import (
     StageProbabilities,
     marked_in_sample,
     open_probabilities,
     read_probabilities,
 )
+from ..tables.making.trajectories import TrajectoryTable, allowed_actions, complete_trajectories
+from ..tables.names import count, listing, match
 from ..tables.schema import Label, Schema
-from ..tables.trajectories import TrajectoryTable, allowed_actions, complete_trajectories
 from .recommendations import SEEN_SHARE, open_to, panel_for, share_seen
 from .saved import SavedPolicy
 

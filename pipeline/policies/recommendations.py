@@ -15,11 +15,11 @@ from ..domains import domain_of
 from ..io.metadata import IN_SAMPLE, METADATA_KEY
 from ..reading import read_panel
 from ..settings import Settings
-from ..tables.allowed import warn_of_strange_labels
-from ..tables.forms import Source
-from ..tables.histories import StageHistories, histories_for, padded_histories
+from ..tables.files.forms import Source
+from ..tables.making.allowed import warn_of_strange_labels
+from ..tables.making.histories import StageHistories, histories_for, padded_histories
+from ..tables.making.panel import Panel
 from ..tables.names import count
-from ..tables.panel import Panel
 from ..tables.settings import TableSettings
 from .saved import SavedPolicy
 

@@ -1,8 +1,8 @@
 """The smallest table that a policy is fitted to, or judged on."""
 
 from ..errors import InputError
+from ..tables.making.trajectories import TrajectoryTable
 from ..tables.names import count
-from ..tables.trajectories import TrajectoryTable
 
 MIN_PATIENTS = 10
 

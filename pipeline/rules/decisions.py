@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from polar_core.data import Floats, Histories, Ints
 
-from ..tables.actions import typed
-from ..tables.cells import is_number, number_text
+from ..tables.files.cells import is_number, number_text
+from ..tables.making.actions import typed
 from ..tables.schema import Schema, Variable
 from .rule import ACTION
 

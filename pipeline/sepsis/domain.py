@@ -10,10 +10,10 @@ from polar_core.data import Floats, Histories, Outcome, Trajectories
 from polar_core.protocols import Learner
 
 from ..domain import Banding, Chart, Concern, Context, Domain, Drug, Measure, Row
-from ..tables.panel import Panel
+from ..tables.files.sheet import Sheet
+from ..tables.making.panel import Panel
+from ..tables.making.trajectories import TrajectoryTable
 from ..tables.schema import Schema
-from ..tables.sheet import Sheet
-from ..tables.trajectories import TrajectoryTable
 from . import features
 from .adjustment import confounder_of, sofa_parts, with_sofa_parts
 from .bedside import Bedside, level_doses

@@ -12,7 +12,7 @@ from ..policies.saved import SavedPolicy, sketch
 from ..policies.size import check_enough
 from ..synthetic import Hospital
 from ..synthetic.truth import Truth
-from ..tables.forms import Source
+from ..tables.files.forms import Source
 from .population import Row, describe
 from .prepared import Study, prepare_evaluation
 from .results import judged_tables

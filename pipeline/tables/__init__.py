@@ -1,7 +1,6 @@
 """Trajectory tables, in the forms and layouts in which people have them.
 
-A file becomes a `Sheet` of cells (`forms`), a layout arranges those as a `Panel` (`plain`, `wide`, or a domain's),
-and the panel becomes arrays: complete `trajectories`, or the `histories` that a saved policy is asked about.
+`files` reads a file into a `Sheet` of cells, and `making` makes trajectories of those. `pipeline.reading` joins them.
 """
 
 from importlib import import_module
@@ -10,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 from .settings import TableSettings
 
 if TYPE_CHECKING:
+    from .making.trajectories import TrajectoryTable
     from .schema import Schema
-    from .trajectories import TrajectoryTable
 
 __all__ = ["Schema", "TableSettings", "TrajectoryTable"]
 
-_HOMES = {"Schema": "schema", "TrajectoryTable": "trajectories"}
+_HOMES = {"Schema": "schema", "TrajectoryTable": "making.trajectories"}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,9 +9,9 @@ import pyarrow as pa
 from polar_core.data import Floats
 
 from ...io.arrow import parquet_file
-from ...tables.endings import written_rewards
-from ...tables.forms import FRAME_NAME
-from ...tables.panel import Panel
+from ...tables.files.forms import FRAME_NAME
+from ...tables.making.endings import written_rewards
+from ...tables.making.panel import Panel
 from .. import features as sepsis
 from ..outcomes import DEATHS, OUTCOME_OF_REWARD
 from .doses import actions_at, dose_context, level_medians

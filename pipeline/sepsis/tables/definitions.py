@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...io.metadata import facts_in
-from ...tables.panel import Panel
+from ...tables.files.sheet import Sheet, is_text
+from ...tables.making.panel import Panel
 from ...tables.schema import Schema
-from ...tables.sheet import Sheet, is_text
 from ..features import DRUG_NAMES
 from .doses import Edges, cut_like, same_edges
 

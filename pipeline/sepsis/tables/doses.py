@@ -7,9 +7,9 @@ import numpy as np
 
 from polar_core.data import Floats
 
-from ...tables.cells import Cells, Column
+from ...tables.files.cells import Cells, Column
+from ...tables.making.panel import Panel
 from ...tables.names import listing, quote
-from ...tables.panel import Panel
 from .. import features as sepsis
 
 Edges = dict[str, tuple[float, ...]]

@@ -9,9 +9,9 @@ from pydantic import BaseModel, Field
 
 from polar_core.formats import check_format
 
-from ...tables.forms import COHORT_KEY
-from ...tables.panel import Panel, Stage
-from ...tables.sheet import Sheet
+from ...tables.files.forms import COHORT_KEY
+from ...tables.files.sheet import Sheet
+from ...tables.making.panel import Panel, Stage
 from .. import features as sepsis
 from .cohort_files import add_files_beside
 

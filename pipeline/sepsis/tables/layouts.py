@@ -6,12 +6,12 @@ import numpy as np
 
 from polar_core.data import Ints
 
-from ...tables.allowed import add_allowed
-from ...tables.cells import Cells, Column, Keys
+from ...tables.files.cells import Cells, Column, Keys
+from ...tables.files.sheet import Sheet
+from ...tables.making.allowed import add_allowed
+from ...tables.making.panel import Panel, Stage, patients_of, refuse_repeats, row_index
 from ...tables.names import count, fold, listing, quote
-from ...tables.panel import Panel, Stage, patients_of, refuse_repeats, row_index
 from ...tables.schema import Schema
-from ...tables.sheet import Sheet
 from .. import features as sepsis
 from ..settings import CohortSettings
 from .doses import Edges, dose_context, level_medians, read_actions, read_doses

@@ -4,10 +4,10 @@ import numpy as np
 
 from polar_core.data import Bools, Floats
 
-from ...tables.cells import Column
+from ...tables.files.cells import Column
+from ...tables.making.outcomes import trajectory_values
+from ...tables.making.panel import Panel
 from ...tables.names import count, listing, quote
-from ...tables.outcomes import trajectory_values
-from ...tables.panel import Panel
 
 MAX_SOFA = 24
 _MAX_ORGAN = 4

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...tables.cells import Column
+from ...tables.files.cells import Column
+from ...tables.files.sheet import Sheet
+from ...tables.making.panel import Panel, Vocabulary
 from ...tables.names import quote
-from ...tables.panel import Panel, Vocabulary
-from ...tables.sheet import Sheet
 from .. import features
 
 _DAYS_PER_YEAR = 365.25

@@ -13,7 +13,7 @@ from pipeline.policies.saved import SavedPolicy
 from pipeline.sepsis import features as sepsis
 from pipeline.sepsis.settings import CohortSettings
 from pipeline.settings import load_settings
-from pipeline.tables.forms import frame_of
+from pipeline.tables.files.forms import frame_of
 from tests.pipeline.tables.examples import assert_same, assert_same_data, read, refusal
 
 RELEASED = Path(__file__).parents[2] / "release_0_1" / "stored" / "run" / "cohort"

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..files.cells import Cells, Column, Keys
+from ..files.sheet import Sheet
+from ..names import count, fold, listing, quote, tidy
+from ..schema import Schema
+from ..settings import WideSettings
 from .allowed import ALLOWED_CURE, action_codes, allowed_of, named_actions
-from .cells import Cells, Column, Keys
-from .names import count, fold, listing, quote, tidy
 from .panel import Panel, Stage, actions_of, patients_of, refuse_repeats
-from .schema import Schema
-from .settings import WideSettings
-from .sheet import Sheet
 
 _CURE = "Add it, or correct the mapping in table.wide."
 

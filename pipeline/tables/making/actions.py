@@ -6,11 +6,11 @@ import numpy as np
 
 from polar_core.data import Ints
 
-from .cells import CELL_TEXT, Column, is_number, label_order, too_many
-from .names import listing, match, quote
+from ..files.cells import CELL_TEXT, Column, is_number, label_order, too_many
+from ..names import listing, match, quote
+from ..schema import Label, StageSchema, Variable
+from ..settings import MAX_ACTIONS
 from .panel import ACTION_CURE, Panel
-from .schema import Label, StageSchema, Variable
-from .settings import MAX_ACTIONS
 from .states import places_in
 
 _STRAY_SHARE = 0.01

@@ -6,11 +6,11 @@ import numpy as np
 
 from polar_core.data import Bools, Ints
 
-from .cells import CELL_TEXT, Cells, Column, is_number, number_text
-from .names import count, listing, match, quote, tidy
+from ..files.cells import CELL_TEXT, Cells, Column, is_number, number_text
+from ..files.sheet import Sheet
+from ..names import count, listing, match, quote, tidy
+from ..schema import Label
 from .panel import Panel, Stage
-from .schema import Label
-from .sheet import Sheet
 
 ALLOWED_CURE = "Add it, empty where all actions are open, or correct table.allowed."
 _MAX_SETS = 20_000

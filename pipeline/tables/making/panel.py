@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from polar_core.data import Bools, Floats, Ints
 
-from .cells import Cells, Column, Keys
-from .settings import MAX_ACTIONS, MAX_STAGES
-from .sheet import Sheet
+from ..files.cells import Cells, Column, Keys
+from ..files.sheet import Sheet
+from ..settings import MAX_ACTIONS, MAX_STAGES
 
 ACTION_CURE = (
     f"A stage may have up to {MAX_ACTIONS} actions, and they must recur. "

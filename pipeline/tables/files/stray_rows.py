@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..names import fold
 from .cells import Cells, is_number
-from .names import fold
 from .sheet import Sheet, is_text
 
 _TOTALS = (

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from polar_core.data import Floats, Ints, Outcome
 
-from .cells import Column, is_number, too_many
+from ..files.cells import Column, is_number, too_many
+from ..names import count, quote
+from ..settings import MAX_CATEGORIES
 from .endings import Endings
-from .names import count, quote
 from .panel import Panel
-from .settings import MAX_CATEGORIES
 
 UNKNOWN_LEVEL = "unknown"
 _MAX_NUMERIC_LEVELS = 20

@@ -9,18 +9,18 @@ import pyarrow.compute as pc
 
 from polar_core.data import Floats, Ints
 
-from ..io.metadata import IN_SAMPLE, facts_in
-from ..io.spreadsheets import as_written
+from ...io.metadata import IN_SAMPLE, facts_in
+from ...io.spreadsheets import as_written
+from ..files.cells import Cells, Column, Keys
+from ..files.forms import Source, open_sheet
+from ..files.sheet import Sheet, is_text
+from ..files.stray_rows import refuse_stray_rows
+from ..names import count
+from ..schema import Label
+from ..settings import TableSettings
 from .allowed import action_codes
-from .cells import Cells, Column, Keys
-from .forms import Source, open_sheet
-from .names import count
 from .panel import Panel, actions_of, refuse_repeats
-from .schema import Label
-from .settings import TableSettings
-from .sheet import Sheet, is_text
 from .stages import stages_at
-from .stray_rows import refuse_stray_rows
 from .value_labels import labelled, prefer_codes
 
 COLUMNS = ("id", "stage", "action", "probability")

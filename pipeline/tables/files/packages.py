@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import InputError
+from ...errors import InputError
+from ..names import fold, quote, tidy
+from ..settings import TableSettings
 from .cells import number_text
-from .names import fold, quote, tidy
-from .settings import TableSettings
 from .sheet import Sheet, cells_in, check_size, make_sheet
 
 MAGIC_BYTES = 512

@@ -4,11 +4,11 @@ import numpy as np
 
 from polar_core.data import Bools, Floats, Ints
 
-from .cells import Column, label_order
-from .names import count, listing, match, natural_order, suggestion
+from ..files.cells import Column, label_order
+from ..names import count, listing, match, natural_order, suggestion
+from ..schema import Variable
+from ..settings import MAX_CATEGORIES, MAX_FEATURES, MAX_STATE_VALUES
 from .panel import Panel, Stage
-from .schema import Variable
-from .settings import MAX_CATEGORIES, MAX_FEATURES, MAX_STATE_VALUES
 
 _FEW_ROWS = 30
 

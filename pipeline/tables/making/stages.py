@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from polar_core.data import Ints
 
-from .cells import CELL_TEXT, Cells, Keys, is_number
-from .names import count, fold, listing, quote
+from ..files.cells import CELL_TEXT, Cells, Keys, is_number
+from ..names import count, fold, listing, quote
+from ..schema import Schema
+from ..settings import MAX_STAGES
 from .panel import refuse_repeats
-from .schema import Schema
-from .settings import MAX_STAGES
 
 CURE = "Number each trajectory's stages 1, 2, 3 and so on."
 _OWN_TIMES = f"Times can stand for stages only if all trajectories share them. {CURE}"

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from polar_core.data import Bools, Floats, Ints
 
-from ..errors import InputError
-from .names import fold, listing, natural_order, quote, tidy
-from .settings import MAX_CATEGORIES
+from ...errors import InputError
+from ..names import fold, listing, natural_order, quote, tidy
+from ..settings import MAX_CATEGORIES
 from .sheet import Sheet, is_text, missing_numbers
 
 CELL_TEXT = 24  # characters of an offending cell that a message may show

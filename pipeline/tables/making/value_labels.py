@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 
-from .names import fold, match
-from .schema import Schema
-from .sheet import Sheet
+from ..files.sheet import Sheet
+from ..names import fold, match
+from ..schema import Schema
 
 
 def spell_like(sheet: Sheet, policy: Schema) -> None:

@@ -18,10 +18,10 @@ import pyarrow.csv
 
 from polar_core.data import Ints
 
-from ..errors import InputError
-from ..io.arrow import copied
-from .names import count
-from .settings import TableSettings
+from ...errors import InputError
+from ...io.arrow import copied
+from ..names import count
+from ..settings import TableSettings
 from .sheet import (
     HEADER_SEARCH_ROWS,
     Sheet,

@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from polar_core.data import Bools, Floats, Ints, Outcome, Trajectories
 
+from ..names import count
+from ..schema import Schema, Variable
+from ..settings import MAX_STAGES
 from .actions import learn_actions
 from .allowed import open_actions, warn_of_closed_actions_taken, warn_of_strange_labels
 from .endings import Endings, cut_at_endings, describe_endings, find_endings
-from .names import count
 from .outcomes import read_groups, read_outcomes
 from .panel import Panel
-from .schema import Schema, Variable
-from .settings import MAX_STAGES
 from .states import States
 
 __all__ = ["TrajectoryTable"]

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import openpyxl
 
-from ..errors import InputError
-from .names import listing, match, quote
-from .settings import TableSettings
+from ...errors import InputError
+from ..names import listing, match, quote
+from ..settings import TableSettings
 from .sheet import HEADER_SEARCH_ROWS, Sheet, cells_of, find_header, make_sheet, refuse_values_as_header
 
 _FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v\s*/>|<v></v>)?</c>")

@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 
+from ..files.cells import Cells
+from ..files.sheet import Sheet
+from ..names import fold, listing, quote
+from ..schema import Schema
+from ..settings import MAX_STAGES
 from .allowed import add_allowed
-from .cells import Cells
-from .names import fold, listing, quote
 from .panel import Panel, Stage, actions_of, patients_of, row_index
-from .schema import Schema
-from .settings import MAX_STAGES
-from .sheet import Sheet
 from .stages import stage_numbers
 
 _COORDINATE = re.compile(r"action[ ._-](?=.)")

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import InputError
-from ..io.arrow import copied, parquet_file
-from ..io.metadata import METADATA_KEY
-from .names import bare
+from ...errors import InputError
+from ...io.arrow import copied, parquet_file
+from ...io.metadata import METADATA_KEY
+from ..names import bare
+from ..settings import TableSettings
 from .packages import MAGIC_BYTES, package_format, read_package
-from .settings import TableSettings
 from .sheet import Sheet, cells_in, check_size, make_sheet
 from .text import read_text
 

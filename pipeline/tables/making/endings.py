@@ -6,8 +6,8 @@ import numpy as np
 
 from polar_core.data import Bools, Floats, Ints, Trajectories
 
-from ..errors import InputError
-from .names import count, quote
+from ...errors import InputError
+from ..names import count, quote
 from .panel import Panel
 
 _BIAS = "biases the results if leaving depends on health or treatment"

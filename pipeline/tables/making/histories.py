@@ -7,11 +7,11 @@ import numpy as np
 
 from polar_core.data import Bools, Histories, Ints
 
+from ..files.cells import CELL_TEXT
+from ..names import count, listing, quote
+from ..schema import Schema
 from .allowed import open_actions
-from .cells import CELL_TEXT
-from .names import count, listing, quote
 from .panel import Panel
-from .schema import Schema
 from .states import States, places_in
 from .trajectories import check_actions
 

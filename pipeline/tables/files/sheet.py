@@ -15,9 +15,9 @@ import pyarrow.compute as pc
 
 from polar_core.data import Ints
 
-from ..errors import InputError
-from .names import bare, fold, listing, match, quote, suggestion, tidy
-from .settings import MAX_STATE_VALUES, TableSettings
+from ...errors import InputError
+from ..names import bare, fold, listing, match, quote, suggestion, tidy
+from ..settings import MAX_STATE_VALUES, TableSettings
 
 # Not "None" and not "Na": each is somebody's treatment.
 MISSING: tuple[str, ...]
