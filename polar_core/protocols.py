@@ -1,13 +1,14 @@
 """What a policy and a learner are, and the checks on those that users bring."""
 
 import inspect
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from polar_core.data import Bools, Floats, Histories, Trajectories
+from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
 from polar_core.errors import InputError
 
 __all__ = ["CheckedLearner", "Learner", "ModifiedPolicy", "Policy", "checked_probabilities", "require_methods"]
@@ -34,6 +35,9 @@ class ModifiedPolicy(Protocol):
         The last axis sums to 1. It may keep a closed action that the clinician chose, and never changes to one.
         """
         ...
+
+
+AnyPolicy = Policy | ModifiedPolicy
 
 
 @runtime_checkable
@@ -63,6 +67,42 @@ def restricted_changes(changes: Floats, allowed: Bools | None) -> Floats:
     actions = np.arange(changes.shape[-1])
     permitted[:, actions, actions] += refused
     return permitted
+
+
+def ask(policy: AnyPolicy, histories: Histories) -> Floats:
+    """A policy's probabilities (n, A), or a modified policy's (n, A, A), kept to the open actions."""
+    if isinstance(policy, ModifiedPolicy):
+        return restricted_changes(policy.modified_probabilities(histories), histories.allowed)
+    return restricted(policy.probabilities(histories), histories.allowed)
+
+
+def given_choice(answer: Floats, proposed: Ints) -> Floats:
+    """Shape (n, A): what `ask` gave, for the action that the clinician chose in each row."""
+    return answer if answer.ndim == 2 else answer[np.arange(len(answer)), proposed]
+
+
+def through(view: Callable[[Histories], Histories], policy: AnyPolicy) -> AnyPolicy:
+    """A policy of the same kind that first puts histories through `view`, such as a scaling."""
+    kind = _ModifiedThrough if isinstance(policy, ModifiedPolicy) else _Through
+    return kind(view, policy)
+
+
+@dataclass(frozen=True)
+class _Through:
+    view: Callable[[Histories], Histories]
+    policy: AnyPolicy
+
+    def probabilities(self, histories: Histories) -> Floats:
+        return ask(self.policy, self.view(histories))
+
+
+@dataclass(frozen=True)
+class _ModifiedThrough:
+    view: Callable[[Histories], Histories]
+    policy: AnyPolicy
+
+    def modified_probabilities(self, histories: Histories) -> Floats:
+        return ask(self.policy, self.view(histories))
 
 
 def require_methods(thing: object, what: str, *methods: str, cure: str) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polar_core.data import Floats, Histories, Ints
-from polar_core.protocols import Policy, restricted
+from polar_core.protocols import AnyPolicy, ask, given_choice, restricted
 
 from ..domains import domain_of
 from ..reading import read_panel
@@ -16,7 +16,6 @@ from ..tables.making.actions import with_actions
 from ..tables.making.histories import histories_for
 from ..tables.making.panel import Panel
 from ..tables.making.probabilities import (
-    StageProbabilities,
     marked_in_sample,
     open_probabilities,
     read_probabilities,
@@ -47,14 +46,16 @@ class MatchedTable:
     n_taken: tuple[int, ...]
     """How many of each stage's actions are the table's own. They come first."""
 
-    def probabilities(self, policy: Policy) -> list[Floats]:
-        """For each stage, shape (n, A) in the order of `table`. `policy` takes raw histories."""
-        chosen = []
+    def probabilities(self, policy: AnyPolicy) -> list[Floats]:
+        """For each stage, shape (n, A) or (n, A, A) in the order of `table`. `policy` takes raw histories."""
+        data = self.table.data
+        matrices = []
         for stage, (labels, histories) in enumerate(zip(self.labels, self.histories, strict=True)):
-            values = np.zeros((len(self.table.data), len(labels)))
-            values[self.table.data.at_risk(stage)] = restricted(policy.probabilities(histories), histories.allowed)
-            chosen.append(StageProbabilities(labels, values))
-        return _in_order(self.table, chosen)
+            answer = ask(policy, histories)
+            values = np.zeros((len(data), *answer.shape[1:]))
+            values[data.at_risk(stage)] = answer
+            matrices.append(_in_order(self.table, stage, labels, values))
+        return matrices
 
 
 def match_table(source: Source, policy: SavedPolicy, settings: Settings) -> MatchedTable:
@@ -103,7 +104,7 @@ def probabilities_on(source: Source, probabilities: Source, settings: Settings) 
     panel.sheet.notes.extend(f"{sheet.name}: {note}" for note in sheet.notes)
     panel.sheet.warnings.extend(sheet.warnings)
     table = _widened(panel, keep, replace(own, in_sample=in_sample), [choice.actions for choice in chosen], None)
-    matrices = _close(table, _in_order(table, chosen))
+    matrices = _close(table, [_in_order(table, k, each.actions, each.values) for k, each in enumerate(chosen)])
     _warn_of_untried(table, matrices, own.data.n_actions)
     return table, matrices
 
@@ -135,16 +136,18 @@ def _widened(
     return replace(table, data=data, schema=schema, notes=notes, warnings=list(dict.fromkeys(sheet.warnings)))
 
 
-def _in_order(table: TrajectoryTable, chosen: list[StageProbabilities]) -> list[Floats]:
-    matrices = []
-    for stage, (actions, choice) in enumerate(zip(table.schema.action_labels, chosen, strict=True)):
-        labels = [str(label) for label in actions]
-        places = np.array([labels.index(str(match(str(label), labels))) for label in choice.actions])
-        matrix = np.zeros((len(table.data), len(labels)))
-        np.add.at(matrix.T, places, choice.values.T)
-        matrix[~table.data.at_risk(stage)] = 1
-        matrices.append(matrix / matrix.sum(axis=1, keepdims=True))
-    return matrices
+def _in_order(table: TrajectoryTable, stage: int, labels: tuple[Label, ...], values: Floats) -> Floats:
+    """A policy's answer for the actions `labels`, as one for the table's. A choice that it does not know is kept."""
+    actions = [str(label) for label in table.schema.action_labels[stage]]
+    places = np.array([actions.index(str(match(str(label), actions))) for label in labels])
+    identity = np.eye(len(actions))
+    matrix = values @ identity[places]
+    if values.ndim == 3:
+        changes = np.tile(identity, (len(values), 1, 1))
+        changes[:, places] = matrix
+        matrix = changes
+    matrix[~table.data.at_risk(stage)] = 1
+    return matrix / matrix.sum(axis=-1, keepdims=True)
 
 
 def _close(table: TrajectoryTable, matrices: list[Floats]) -> list[Floats]:
@@ -161,7 +164,8 @@ def _close(table: TrajectoryTable, matrices: list[Floats]) -> list[Floats]:
 
 def _warn_of_untried(table: TrajectoryTable, matrices: list[Floats], n_taken: Sequence[int]) -> None:
     for stage, (matrix, n_own) in enumerate(zip(matrices, n_taken, strict=True)):
-        if (mass := matrix[table.data.at_risk(stage), n_own:].sum(axis=1).mean()) > _NOTABLE_MASS:
+        chances = given_choice(matrix, table.data.actions[:, stage])
+        if (mass := chances[table.data.at_risk(stage), n_own:].sum(axis=1).mean()) > _NOTABLE_MASS:
             table.warnings.append(
                 f"At stage {stage + 1} the policy puts {mass:.0%} of its probability on "
                 f"{listing(table.schema.action_labels[stage][n_own:])}, which nobody in the table received. No "

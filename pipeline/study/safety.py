@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from polar_core.data import Bools, Floats
+from polar_core.protocols import given_choice
 
 from ..domain import Band
 from ..small_cells import count_patients, gives_away_rest, hidden_parts, is_small
@@ -29,7 +30,8 @@ def action_totals(study: Study, policies: Mapping[Label, Sequence[Floats]]) -> F
         members = 1.0 * cells[:, rows, k]
         measures = _measures(study, k)
         for p, stages in enumerate(policies.values()):
-            totals[p] += members @ stages[k][rows].astype(np.float64) @ measures
+            chances = given_choice(stages[k], study.data.actions[:, k])[rows]
+            totals[p] += members @ chances.astype(np.float64) @ measures
     return totals
 
 

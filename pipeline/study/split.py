@@ -2,18 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from polar_core.caching import sharing_answers
-from polar_core.data import Bools, Floats, Histories, Trajectories, patient_folds
+from polar_core.data import Bools, Floats, Trajectories, patient_folds
 from polar_core.ope.evaluation import Evaluation
 from polar_core.polar.learner import Polar
 from polar_core.polar.loop import PolarFit
 from polar_core.polar.tree import TreePolicy
-from polar_core.protocols import Policy, restricted
-from polar_core.scaling import OnRawHistories, Scaling
+from polar_core.protocols import AnyPolicy, ModifiedPolicy, ask, through
+from polar_core.scaling import Scaling
 from polar_core.storage import storable
 from polar_core.threads import one_thread
 
@@ -60,7 +61,7 @@ class Learned:
     """What the learners made of one training set."""
 
     scaling: Scaling
-    policies: dict[Label, Policy]
+    policies: dict[Label, AnyPolicy]
     """They take histories that `scaling` has scaled, except for those in `unscaled`."""
     chosen_c: dict[Label, float]
     grids: dict[Label, PolarFit]
@@ -77,45 +78,40 @@ class Learned:
         return domain_of(self.closing).close_hazards_throughout(data, self.closing, context)
 
     def probabilities(self, data: Trajectories, context: Context | None = None) -> dict[Label, list[Floats]]:
-        """Each policy's probabilities (n, A) at each stage of raw data."""
-        allowed, scaled = self.closed(data, context).allowed, self.scaling.apply(data)
+        """Each policy's probabilities at each stage of raw data: (n, A), or (n, A, A) for a modified policy."""
+        allowed = self.closed(data, context).allowed
+        scaled = self.scaling.apply(data)
         views = {"raw": replace(data, allowed=allowed), "open": scaled, "closed": replace(scaled, allowed=allowed)}
         answers: dict[Label, list[Floats]] = {label: [] for label in self.policies}
         for k, n_actions in enumerate(data.n_actions):
-            rows = data.at_risk(k)
-            histories = {
-                name: view.histories(k).take(slice(None) if rows.all() else rows) for name, view in views.items()
-            }
+            at_risk = data.at_risk(k)
+            rows = slice(None) if at_risk.all() else at_risk
+            histories = {name: view.histories(k).take(rows) for name, view in views.items()}
             with sharing_answers():
                 for label, policy in self.policies.items():
-                    view = "open" if label.method in FIXED_COMPARATORS else "closed"
-                    seen = histories["raw" if label in self.unscaled else view]
+                    axes = (n_actions,) * (2 if isinstance(policy, ModifiedPolicy) else 1)
                     # Those no longer at risk get equal probabilities, which mean nothing.
-                    answers[label].append(answer := np.full((len(data), n_actions), 1 / n_actions, dtype=np.float32))
-                    if len(seen):
-                        answer[rows] = restricted(policy.probabilities(seen), seen.allowed)
+                    answer = np.full((len(data), *axes), 1 / n_actions, dtype=np.float32)
+                    if at_risk.any():
+                        answer[rows] = ask(policy, histories[self._view(label)])
+                    answers[label].append(answer)
         return answers
 
-    def on_raw(self) -> dict[Label, Policy]:
+    def on_raw(self) -> dict[Label, AnyPolicy]:
         """The policies for raw histories of any patients, with the hazards closed as in training."""
-        return {
-            label: _Acting(
-                policy if label in self.unscaled else OnRawHistories(self.scaling, policy),
-                None if label.method in FIXED_COMPARATORS else self.closing,
-            )
-            for label, policy in self.policies.items()
-        }
+        policies = {}
+        for label, policy in self.policies.items():
+            if label not in self.unscaled:
+                policy = through(self.scaling.histories, policy)
+            if self.closing and self._view(label) != "open":
+                policy = through(partial(domain_of(self.closing).close_hazards, schema=self.closing), policy)
+            policies[label] = policy
+        return policies
 
-
-@dataclass(frozen=True)
-class _Acting:
-    policy: Policy
-    closing: Schema | None
-
-    def probabilities(self, histories: Histories) -> Floats:
-        if self.closing:
-            histories = domain_of(self.closing).close_hazards(histories, self.closing)
-        return restricted(self.policy.probabilities(histories), histories.allowed)
+    def _view(self, label: Label) -> str:
+        if label in self.unscaled:
+            return "raw"
+        return "open" if label.method in FIXED_COMPARATORS else "closed"
 
 
 def evaluation_half(study: Study, split: int) -> tuple[Bools, int]:

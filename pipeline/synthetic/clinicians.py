@@ -44,6 +44,16 @@ class DoseLaw:
         above = self._share_above(self._first_doses(edges), self.log_median[:, None])
         return np.column_stack([1 - self.chance, self.chance[:, None] * -np.diff(above, axis=1)])
 
+    def level_and_rank(self, edges: Sequence[float], normal: Array) -> tuple[Array, Array]:
+        """The level of the dose that `draw` gives, and its rank within that level as a standard normal draw."""
+        uniform = ndtr(normal)
+        chances = self.level_probabilities(edges)
+        cumulative = chances.cumsum(axis=1)
+        level = (cumulative[:, :-1] < uniform[:, None]).sum(axis=1)
+        rows = np.arange(len(level))
+        share_above = (cumulative[rows, level] - uniform) / np.maximum(chances[rows, level], 1e-300)
+        return level, -ndtri(share_above.clip(1e-12, 1 - 1e-12))
+
     def draw_within(self, level: Array, edges: Sequence[float], normal: Array) -> Array:
         """The dose that a clinician gives when it falls in `level`. An empty level gives its lower edge."""
         first = self._first_doses(edges)

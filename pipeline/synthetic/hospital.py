@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal
 
-from polar_core.protocols import Policy
+from polar_core.protocols import AnyPolicy, Policy
 
 from ..errors import InputError
 from ..sepsis.settings import CohortSettings
@@ -38,7 +38,7 @@ class Hospital(Model):
 
     def true_values(
         self,
-        policy: Policy | Literal["clinician", "greedy"],
+        policy: AnyPolicy | Literal["clinician", "greedy"],
         *,
         edges: Edges,
         n: int,
@@ -50,7 +50,7 @@ class Hospital(Model):
 
         The policy sees histories in clinical units, NaN where unknown, under causal alignment, with the stages and
         features of `settings`. One `seed` and `n` give every policy the same patients and the same luck, and never the
-        patients of `sample`.
+        patients of `sample`. A modified policy acts on the choices of the true clinicians.
         """
         require_whole_number("n", n, least=1)
         require_whole_number("seed", seed, least=0)

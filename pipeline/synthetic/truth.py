@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from polar_core.data import Floats, Outcome
-from polar_core.protocols import Policy
+from polar_core.protocols import AnyPolicy
 
 from ..sepsis.features import EXTENDED_FEATURES, FEATURES
 from ..sepsis.outcomes import REWARD_OF_OUTCOME
@@ -56,7 +56,7 @@ class Truth(NamedTuple):
         n = _PATIENTS_FOR_CLINICIANS // 2 if hospital.deaths else _PATIENTS_FOR_CLINICIANS
         return truth._replace(clinician_values=truth.values("clinician", n=n, seed=0).tolist())
 
-    def values(self, policy: Policy | Literal["clinician", "greedy"], *, n: int, seed: int) -> Floats:
+    def values(self, policy: AnyPolicy | Literal["clinician", "greedy"], *, n: int, seed: int) -> Floats:
         """The mean of each outcome in n new patients, NaN where the hospital has none. `policy` takes raw histories."""
         target = self.rewards[0] or "next_sofa"
         returns = Hospital(**self.hospital).true_values(
@@ -64,7 +64,7 @@ class Truth(NamedTuple):
         )
         return np.array([returns[reward].mean() if reward in returns else np.nan for reward in self.rewards])
 
-    def gains(self, policies: Sequence[Policy], *, seed: int, n: int = _PATIENTS_PER_SPLIT) -> Floats:
+    def gains(self, policies: Sequence[AnyPolicy], *, seed: int, n: int = _PATIENTS_PER_SPLIT) -> Floats:
         """Each policy's value minus the clinicians', (R, P), on the same patients with the same luck."""
         usual = self.values("clinician", n=n, seed=seed)
         return np.array([self.values(policy, n=n, seed=seed) - usual for policy in policies]).reshape(-1, len(usual)).T

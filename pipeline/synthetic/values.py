@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from polar_core.data import Histories
-from polar_core.protocols import Policy
+from polar_core.protocols import AnyPolicy, ModifiedPolicy, given_choice
 
 from ..errors import InputError
 from ..sepsis.features import N_ACTIONS, N_LEVELS
@@ -68,7 +68,7 @@ def at_levels(now: Bin, actions: Array, edges: Edges, noise: Noise) -> Bin:
 class Following:
     """Care by a policy. It remembers the histories, so it serves one group of patients."""
 
-    def __init__(self, policy: Policy, edges: Edges, features: str) -> None:
+    def __init__(self, policy: AnyPolicy, edges: Edges, features: str) -> None:
         self._policy, self._edges, self._features = policy, edges, features
         self._states: list[Array] = []
         self._actions: list[Array] = []
@@ -76,12 +76,30 @@ class Following:
     def __call__(self, now: Bin, noise: Noise) -> Bin:
         self._states.append(now.state(self._features))
         earlier = np.array(self._actions, dtype=np.int64).reshape(-1, len(now.patients)).T
-        self._actions.append(_choose(self._policy, Histories(tuple(self._states), earlier), ndtr(noise["action"])))
-        return at_levels(now, self._actions[-1], self._edges, noise)
+        histories = Histories(tuple(self._states), earlier)
+        uniform = ndtr(noise["action"])
+        if not isinstance(self._policy, ModifiedPolicy):
+            self._actions.append(_choose(self._policy.probabilities(histories), histories, uniform))
+            return at_levels(now, self._actions[-1], self._edges, noise)
+
+        fluid, pressor = now.dose_laws()
+        fluid_level, fluid_rank = fluid.level_and_rank(self._edges["iv"], noise["iv"])
+        pressor_level, pressor_rank = pressor.level_and_rank(self._edges["vp"], noise["vp"])
+        changes = self._policy.modified_probabilities(histories)
+        actions = _choose(given_choice(changes, N_LEVELS * fluid_level + pressor_level), histories, uniform)
+        self._actions.append(actions)
+        # A dose whose level is kept is the clinician's own, so a policy that changes nothing gains exactly 0.
+        new_fluid = fluid.draw_within(actions // N_LEVELS, self._edges["iv"], fluid_rank)
+        new_pressor = pressor.draw_within(actions % N_LEVELS, self._edges["vp"], pressor_rank)
+        return now.treat(
+            np.where(actions // N_LEVELS == fluid_level, fluid.draw(noise["iv"]), new_fluid),
+            np.where(actions % N_LEVELS == pressor_level, pressor.draw(noise["vp"]), new_pressor),
+            noise,
+        )
 
 
-def _choose(policy: Policy, histories: Histories, uniform: Array) -> Array:
-    probabilities = np.asarray(policy.probabilities(histories), dtype=np.float64)
+def _choose(answer: Array, histories: Histories, uniform: Array) -> Array:
+    probabilities = np.asarray(answer, dtype=np.float64)
     if probabilities.shape != (len(histories), N_ACTIONS):
         raise InputError(
             f"The policy gave probabilities of shape {probabilities.shape}. Give one column per action, 25."

@@ -178,3 +178,35 @@ def test_a_bad_treatment_effect_is_refused(effect):
 def test_bad_arguments_to_true_values_are_refused(change, message):
     with pytest.raises(InputError, match=message):
         HOSPITAL.true_values(**{"policy": UNIFORM, "edges": PUBLISHED_EDGES, "n": 5, "seed": 0} | change)
+
+
+class Changing:
+    """Turns each of the clinicians' choices into `targets[choice]`."""
+
+    def __init__(self, targets):
+        self.targets = targets
+
+    def modified_probabilities(self, histories):
+        return np.tile(np.eye(25)[self.targets], (len(histories), 1, 1))
+
+
+class Changed:
+    """The same as a plain policy, from the clinicians' exact probabilities."""
+
+    def __init__(self, clinicians, targets):
+        self.clinicians, self.targets = clinicians, targets
+
+    def probabilities(self, histories):
+        return self.clinicians.probabilities(histories) @ np.eye(25)[self.targets]
+
+
+def test_a_modified_policy_acts_on_the_true_clinicians():
+    hospital, edges = Hospital(), {"iv": (50, 180, 530), "vp": (0.08, 0.22, 0.45)}
+
+    def returns(policy):
+        return hospital.true_values(policy, edges=edges, n=8000, seed=0)["next_sofa"]
+
+    assert np.array_equal(returns(Changing(np.arange(25))), returns("clinician"))
+    more_fluid = np.where(np.arange(25) < 20, np.arange(25) + 5, np.arange(25))
+    differences = returns(Changing(more_fluid)) - returns(Changed(hospital.clinician_policy(edges), more_fluid))
+    assert abs(differences.mean()) < 3 * differences.std() / np.sqrt(8000)
