@@ -114,9 +114,10 @@ def require_methods(thing: object, what: str, *methods: str, cure: str) -> None:
             raise InputError(f"{what} ({type(thing).__name__}) has no method `{method}`. {cure}")
 
 
-def checked_probabilities(answer: object, shape: tuple[int, int], what: str) -> Floats:
-    """`answer` as rows that sum to exactly 1."""
-    cure = f"Return an array of shape {shape}: a row for each history that sums to 1, and a column for each action."
+def checked_probabilities(answer: object, shape: tuple[int, ...], what: str) -> Floats:
+    """`answer` as rows that sum to exactly 1, along the last axis."""
+    row = "each history" if len(shape) == 2 else "each history and choice of the clinician"
+    cure = f"Return an array of shape {shape}: a row for {row} that sums to 1, and a column for each action."
     try:
         values = np.array(answer, dtype=np.float64)
     except (TypeError, ValueError):
@@ -127,7 +128,7 @@ def checked_probabilities(answer: object, shape: tuple[int, int], what: str) -> 
         raise InputError(f"{what} gave probabilities that are NaN or infinite. {cure}")
     if (values < 0).any():
         raise InputError(f"{what} gave negative probabilities. {cure}")
-    totals = values.sum(axis=1, keepdims=True)
+    totals = values.sum(axis=-1, keepdims=True)
     if (wrong := np.abs(totals - 1) > _SUM_TOLERANCE).any():
         raise InputError(f"{what} gave probabilities that sum to {totals[wrong][0]:.4g}, not 1. {cure}")
     return values / totals
@@ -148,14 +149,20 @@ class CheckedLearner:
         except TypeError:
             raise InputError(f"{what} has a `fit` that cannot be called as `fit(data, seed=0)`. {cure}") from None
 
-    def fit(self, data: Trajectories, *, seed: int) -> Policy:
+    def fit(self, data: Trajectories, *, seed: int) -> Any:
+        """A `Policy` or a `ModifiedPolicy`, as the user's learner gave."""
         # A learner that returns itself must not carry one split's patients into the next.
         try:
             learner = deepcopy(self.learner)
         except TypeError:  # it holds something such as a lock or an open file
             learner = self.learner
         policy = learner.fit(deepcopy(data), seed=seed)
-        cure = "Return from `fit` an object with `probabilities(self, histories)`."
+        if isinstance(policy, ModifiedPolicy) and not isinstance(policy, type):
+            return _CheckedModifiedPolicy(self.name, policy, data.n_actions)
+        cure = (
+            "Return from `fit` an object with `probabilities(self, histories)`, or with "
+            "`modified_probabilities(self, histories)` if it changes the clinician's choice."
+        )
         require_methods(policy, f"What the learner {self.name!r} returned", "probabilities", cure=cure)
         return _CheckedPolicy(self.name, policy, data.n_actions)
 
@@ -171,3 +178,17 @@ class _CheckedPolicy:
         shape = len(histories), self.n_actions[histories.stage]
         answer = self.policy.probabilities(deepcopy(histories))
         return restricted(checked_probabilities(answer, shape, what), histories.allowed)
+
+
+@dataclass(frozen=True)
+class _CheckedModifiedPolicy:
+    name: str
+    policy: ModifiedPolicy
+    n_actions: tuple[int, ...]
+
+    def modified_probabilities(self, histories: Histories) -> Floats:
+        what = f"The policy of the learner {self.name!r}, at `histories.stage` {histories.stage},"
+        n_actions = self.n_actions[histories.stage]
+        answer = self.policy.modified_probabilities(deepcopy(histories))
+        changes = checked_probabilities(answer, (len(histories), n_actions, n_actions), what)
+        return restricted_changes(changes, histories.allowed)

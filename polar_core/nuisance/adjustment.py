@@ -67,11 +67,16 @@ class Adjustment:
             prognoses={name: Prognosis(p.score[rows], p.drift[rows], p.terms) for name, p in self.prognoses.items()},
         )
 
-    def stage(self, k: int, folds: Ints, probabilities: Floats) -> Stage:
-        """For policies' `probabilities` (P, n, A)."""
-        rows, table = rows_by_fold(self.data.at_risk(k), folds), action_table(self.data.action_coordinates[k])
+    @property
+    def uncensored(self) -> Floats:
+        return self.stays
+
+    def stage(self, k: int, rows: Ints, folds: Ints, probabilities: Floats) -> Stage:
+        """For policies' `probabilities` (P, m, A) at these `rows`, which `rows_by_fold` has ordered."""
+        table = action_table(self.data.action_coordinates[k])
+        weights = None if self.data.weights is None else self.data.relative_weights[rows]
         usual = table.T @ self.behaviour[k][rows].T
-        return Stage(rows, folds[rows], table, self.data.actions[rows, k], usual, probabilities.take(rows, axis=1))
+        return Stage(rows, folds[rows], table, self.data.actions[rows, k], usual, probabilities, weights)
 
     def inputs(self, k: int, rows: Ints, history: Floats, outcome: str) -> Floats:
         """Those of a Q model, given the `stage_inputs` of these rows."""

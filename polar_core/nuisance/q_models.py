@@ -28,6 +28,12 @@ class QValues(NamedTuple):
     model_influence: Floats | float = 0.0
     """Shape (..., n): how much each trajectory moves the estimate through the regressions' coefficients."""
 
+    def residuals(self, rewards: Floats) -> Floats:
+        """The temporal-difference errors r_k + V_{k+1} - Q_k(action taken)."""
+        residuals = rewards - self.q_taken
+        residuals[..., :-1, :] += self.v[..., 1:, :]
+        return residuals
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -42,7 +48,9 @@ class Stage:
     usual: Floats
     """Shape (r, m): each column's mean under the clinicians, given the history."""
     probabilities: Floats
-    """Shape (P, m, A)."""
+    """Shape (P, m, A), given the action taken."""
+    weights: Floats | None = None
+    """Shape (m,): sampling weights, whose mean over all trajectories is 1. None: all are equal."""
 
     @cached_property
     def expected(self) -> Floats:
@@ -77,17 +85,19 @@ class Regression:
         history_part, action = _with_usual_treatment(
             stage, terms.history_part(x).T, terms.action, most=known.sum() // 2
         )
-        self.stage, self.known = stage, known
+        self.stage = stage
+        self.weights = (known if stage.weights is None else known * stage.weights).astype(np.float32)
+        roots = np.sqrt(self.weights)
         self.design = history_part * np.ascontiguousarray(stage.table[stage.actions].T)[action]
         self.columns = [(r, np.flatnonzero(action == r)) for r in np.unique(action)]
         self.history_parts = [history_part[columns] for _, columns in self.columns]
-        precise = (np.multiply(self.design[:, part], known[part], dtype=np.float64) for part in stage.parts)
+        precise = (np.multiply(self.design[:, part], roots[part], dtype=np.float64) for part in stage.parts)
         self.factors = [_factor(gram) for gram in _of_the_others([own @ own.T for own in precise])]
 
     def predict(self, targets: Floats) -> tuple[Floats, Floats]:
         # Centred targets keep float32 exact enough, whatever their unit.
-        centres = (targets @ self.known)[:, None] / max(self.known.sum(), 1)
-        centred = ((targets - centres) * self.known).astype(np.float32)
+        centres = (targets @ self.weights)[:, None] / (self.weights.sum(dtype=np.float64) or 1)
+        centred = ((targets - centres) * self.weights).astype(np.float32)
         matches = _of_the_others([self.design[:, part] @ centred[:, part].T for part in self.stage.parts])
         q_taken, v = np.zeros((2, *targets.shape), dtype=np.float32)
         for part, weights in zip(self.stage.parts, self._solve(matches), strict=True):
@@ -106,7 +116,7 @@ class Regression:
         if offset is not None:
             moments -= [self.design[:, part] @ offset[:, part].T for part in parts]
         reach = zip(parts, _of_the_others(self._solve(list(moments))), strict=True)
-        return np.hstack([weights.T @ self.design[:, part] for part, weights in reach]) * self.known
+        return np.hstack([weights.T @ self.design[:, part] for part, weights in reach]) * self.weights
 
     def _solve(self, by_fold: list[Floats]) -> list[Floats]:
         pairs = zip(self.factors, by_fold, strict=True)
@@ -229,6 +239,8 @@ def model_influence(models: Sequence[Regression], errors: Floats, shares: Floats
     """
     n_policies, _, n = errors.shape
     emphasis, influence = np.full((n_policies, n), 1 / n, dtype=np.float32), np.zeros((n_policies, n))
+    if (sampling_weights := models[0].stage.weights) is not None:
+        emphasis[:, models[0].stage.rows] *= sampling_weights
     for k, model in enumerate(models):
         rows, own = model.stage.rows, None if shares is None else shares[:, k].astype(np.float32)
         weights = model.row_weights(emphasis[:, rows], None if own is None else own[:, rows])

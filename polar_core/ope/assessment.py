@@ -1,4 +1,11 @@
-"""The primary estimate of a gain, with all that the verdict weighs beside its sampling error."""
+"""The primary estimate of a difference between two policies, with its sampling error and the bounds on its bias.
+
+A gain is the difference from usual care. `intervals.py` makes the interval from these three:
+
+    s             the root of the sum of the squared influences, and never less than the weights alone imply
+    B_models      DRIFT_FACTOR * |how far the gain moved between models of a quarter of the data and of all|
+    B_positivity  sum over stages of (the share of patients who get an unsupported action) * (what that action may do)
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -9,92 +16,95 @@ from scipy.sparse import csr_array
 
 from polar_core.data import Bools, Floats, Ints
 from polar_core.ope.estimates import Estimates
+from polar_core.ope.intervals import Margins
+from polar_core.ope.overlap import Overlap
 from polar_core.storage import storable
 
 DRIFT_FACTOR = 3.0
-"""The confounding that is left, at most, for each unit that the last three quarters of the data uncovered."""
-UNSUPPORTED_EFFECT = 4.0
-"""What an unsupported action may do, in standard deviations of the remaining return about its prediction."""
-_FEW_AT_RISK = 0.05
-
-
-class Margins(NamedTuple):
-    """The three parts of an interval's half-width."""
-
-    sampling: Floats
-    models: Floats
-    positivity: Floats
+"""The confounding that is left, at most, for each unit that the last three quarters of the data uncovered. It was tuned
+on the development worlds of benchmarks/verdicts.py."""
 
 
 class Contributions(NamedTuple):
-    """Each trajectory's part in what P policies gain on one outcome."""
+    """Each trajectory's part in C differences on one outcome. Arrays have shape (C, n) unless they say otherwise."""
 
     gain: Estimates
-    """Of the shape (P,), with an influence for each trajectory."""
+    """Of the shape (C,), with an influence for each trajectory."""
     uncorrected: Floats
-    """Shape (P, n): its further influence through the Q models, where the weights do not balance their terms."""
-    weights: Floats
-    """Shape (P, K, n): the primary estimator's, with a mean of 1 unless they have died out."""
-    at_risk: Bools
-    """Shape (K, n)."""
+    """Its further influence through the Q models, where the weights do not balance their terms."""
     noise: Floats
-    """Shape (P, n): the variance that its weights would bring, if all outcomes were equally uncertain."""
+    """The variance that its weights would bring, if all outcomes were equally uncertain."""
     drift: Floats
-    """Shape (P, n)."""
-    unsupported: Floats
-    """Shape (P, K, n): as in `Calibration`."""
-    stakes: Floats
-    """Shape (P, K): what an unsupported action may do to the outcome."""
+    """Its mean is how far the difference moved between models fitted to a quarter of the patients and to all."""
+    differs: Bools
+    """Whether either policy changes any of its decisions."""
+    unsupported_effects: Floats
+    """Shape (C, 2, 2, K): how far an unsupported action may lower the difference, and how far raise it; each for an
+    action of the policy, and of the reference."""
+
+    def take(self, compared: slice) -> "Contributions":
+        gain = Estimates(self.gain.value[compared], self.gain.influence[compared])
+        return Contributions(gain, *(array[compared] for array in self[1:]))  # type: ignore[arg-type]
+
+
+class Sets(NamedTuple):
+    """S sets of patients, and the units within which their influences are summed."""
+
+    members: Bools
+    """Shape (S, n)."""
+    weights: Floats
+    """Shape (n,): the sampling weights."""
+    clusters: Ints
+    n_clusters: int
 
 
 @storable
 @dataclass(frozen=True)
 class Assessment:
-    """For policies in sets of patients. Arrays have the shape (..., policies, sets), and some then the stages."""
+    """Arrays have the shape (..., comparisons, sets), and some then more axes."""
 
     gain: Estimates
     drift: Floats
     """How far the gain moved between models fitted to a quarter of the patients and to all."""
-    unsupported_loss: Floats
-    """How far the unsupported actions could move it."""
+    unsupported_bias: Floats
+    """Then (2,): how far the unsupported actions could lower the gain, and how far raise it."""
     unsupported_share: Floats
-    """Of the policy's probability, over all the decisions that it would meet."""
     unsupported_patients: Floats
-    """By stage: the share of all patients who would get an unsupported action there."""
     ess: Floats
-    """By stage, of the capped weights."""
+    """These three are those of `Overlap`."""
 
     @classmethod
-    def of(cls, parts: Contributions, members: Bools, clusters: Ints, n_clusters: int) -> "Assessment":
-        """`members` (sets, n) says who is in each set."""
-        n, inside, sizes = members.shape[1], members.T.astype(np.float64), members.sum(axis=1)
-        means = inside / np.maximum(sizes, 1)
-        gain = _within(parts.gain, members, clusters, n_clusters)
+    def of(cls, parts: Contributions, overlap: Overlap, sets: Sets) -> "Assessment":
+        inside = sets.members.T.astype(np.float64)
+        means = inside / (sets.weights @ inside).clip(1e-300)
+        gain = _within(parts.gain, sets)
+
         # A few heavy weights may by luck all have met the expected outcome, as when deaths are rare.
-        least, own = np.sqrt(parts.noise @ np.square(means)), np.linalg.norm(gain.influence, axis=-1)
-        plain, whole = (np.linalg.norm(parts.gain.influence + more, axis=-1) for more in (0, parts.uncorrected))
-        widening = np.maximum(_ratio(least, own), _ratio(whole, plain)[:, None]).clip(1)
-        arriving = np.concatenate([np.ones((len(parts.weights), 1, n)), parts.weights[:, :-1]], axis=1) * parts.at_risk
-        lacking = ((arriving * parts.unsupported) @ means).transpose(0, 2, 1)
-        # Those who have left keep their weights, and must not hide that the others' have died out.
-        there, present = (parts.at_risk @ means), _ess(parts.weights * parts.at_risk, inside)
-        ess = np.minimum(
-            _ess(parts.weights, inside), np.where(there < _FEW_AT_RISK, np.inf, present / there.clip(1e-9))
-        )
+        least_error = np.sqrt(parts.noise @ np.square(means))
+        for_luck = _ratio(least_error, np.linalg.norm(gain.influence, axis=-1))
+        with_models = np.linalg.norm(parts.gain.influence + parts.uncorrected, axis=-1)
+        for_models = _ratio(with_models, np.linalg.norm(parts.gain.influence, axis=-1))
+        widening = np.maximum(for_luck, for_models[:, None]).clip(1)
+
+        # Where no decision is changed the gain is 0, whatever the rounding and the scaling of the weights.
+        differs = parts.differs @ inside > 0
+        value = np.where(differs | np.isnan(gain.value), gain.value, 0)
+        influence = gain.influence * (widening * differs)[..., None]
         return cls(
-            replace(gain, influence=(gain.influence * widening[..., None]).astype(np.float32)),
-            parts.drift @ means,
-            np.einsum("psk,pk->ps", lacking, parts.stakes),
-            lacking.sum(axis=-1) / (arriving.sum(axis=1) @ means).clip(1e-9),
-            lacking,
-            ess.transpose(0, 2, 1),
+            gain=Estimates(value, influence.astype(np.float32)),
+            drift=(parts.drift * sets.weights) @ means,
+            unsupported_bias=np.einsum("cspk,cdpk->csd", overlap.unsupported_patients, parts.unsupported_effects),
+            unsupported_share=overlap.unsupported_share,
+            unsupported_patients=overlap.unsupported_patients,
+            ess=overlap.ess,
         )
 
     @classmethod
     def stack(cls, parts: Sequence["Assessment"]) -> "Assessment":
         """Along a new first axis, such as the outcomes."""
-        gain = Estimates(np.array([p.gain.value for p in parts]), np.array([p.gain.influence for p in parts]))
-        return cls(gain, *(np.array(arrays) for arrays in _beside_the_gain(parts)))
+        values = np.array([part.gain.value for part in parts])
+        influences = np.array([part.gain.influence for part in parts])
+        return cls(Estimates(values, influences), *(np.array(arrays) for arrays in _beside_the_gain(parts)))
 
     @classmethod
     def average(cls, splits: Sequence["Assessment"]) -> "Assessment":
@@ -104,21 +114,23 @@ class Assessment:
         the variance which the influences show, but not raise it above half that of a single split.
         """
         gain = Estimates.average([split.gain for split in splits])
-        own = np.square(gain.influence).sum(axis=-1)
-        single = [np.square(split.gain.influence, dtype=np.float64).sum(axis=-1) for split in splits]
-        count = np.isfinite(single).sum(axis=0).clip(1)
-        factor = _ratio(np.nansum(single, axis=0) / count / 2, own).clip(1, 2)
+        variance = np.square(gain.influence).sum(axis=-1)
+        single_variances = [np.square(split.gain.influence, dtype=np.float64).sum(axis=-1) for split in splits]
+        count = np.isfinite(single_variances).sum(axis=0).clip(1)
+        single_variance = np.nansum(single_variances, axis=0) / count
+        factor = _ratio(single_variance / 2, variance).clip(1, 2)
         gain = replace(gain, influence=gain.influence * np.sqrt(factor)[..., None])
         return cls(gain, *(np.mean(arrays, axis=0) for arrays in _beside_the_gain(splits)))
 
     def at(self, *index: int) -> "Assessment":
-        """That of one outcome, policy or set."""
+        """That of one outcome, comparison or set."""
         gain = Estimates(np.asarray(self.gain.value[index]), self.gain.influence[index])
         return Assessment(gain, *(np.asarray(arrays[0][index]) for arrays in _beside_the_gain([self])))
 
     def margins(self, confidence: float) -> Margins:
+        """Those of the wider side of the interval."""
         sampling = self.gain.interval(confidence)[1] - self.gain.value
-        return Margins(sampling, DRIFT_FACTOR * np.abs(self.drift), np.maximum(self.unsupported_loss, 0))
+        return Margins.of(sampling, DRIFT_FACTOR * np.abs(self.drift), self.unsupported_bias.max(axis=-1), confidence)
 
 
 def _beside_the_gain(parts: Sequence[Assessment]) -> list[list[Any]]:
@@ -129,17 +141,25 @@ def _ratio(values: Floats, to: Floats) -> Floats:
     return values / np.where(to > 0, to, np.inf)
 
 
-def _ess(weights: Floats, inside: Floats) -> Floats:
-    return np.square(weights @ inside) / (np.square(weights) @ inside).clip(1e-300)
-
-
-def _within(gain: Estimates, members: Bools, clusters: Ints, n_clusters: int) -> Estimates:
+def _within(gain: Estimates, sets: Sets) -> Estimates:
     """`Estimates.subgroup` for every set at once, with the influences summed within clusters."""
-    (n_sets, n), (sets, rows) = members.shape, np.nonzero(members)
-    cells = csr_array((np.ones(len(rows)), (sets * n_clusters + clusters[rows], rows)), shape=(n_sets * n_clusters, n))
-    counts, sizes = cells.sum(axis=1).reshape(n_sets, n_clusters), members.sum(axis=1)
-    sums = (cells @ gain.influence.T).T.reshape(len(gain.value), n_sets, n_clusters) * max(n - 1, 1)
-    shift = sums.sum(axis=-1) / np.where(sizes > 1, sizes, np.nan)
-    influence = (sums - shift[..., None] * counts) / np.maximum(sizes - 1, 1)[:, None]
-    # Leave-one-out influences do not add up to 0, and the whole must keep its value.
-    return Estimates(gain.value[:, None] + shift - gain.influence.mean(axis=-1)[:, None] * max(n - 1, 1), influence)
+    n_sets, n = sets.members.shape
+    set_places, rows = np.nonzero(sets.members)
+    cell_places = set_places * sets.n_clusters + sets.clusters[rows]
+    cells = csr_array((np.ones(len(rows)), (cell_places, rows)), shape=(n_sets * sets.n_clusters, n))
+    cell_shares = (cells @ sets.weights).reshape(n_sets, sets.n_clusters) / n
+    cell_influences = (cells @ gain.influence.T).T.reshape(len(gain.value), n_sets, sets.n_clusters)
+
+    sizes = sets.members.sum(axis=1)
+    set_shares = np.where(sizes > 1, cell_shares.sum(axis=1), np.nan)
+    shift = cell_influences.sum(axis=-1) / set_shares
+    jackknife = (1 - 1 / max(n, 2)) / (1 - 1 / sizes.clip(2))
+    influence = (cell_influences - shift[..., None] * cell_shares) * (jackknife / set_shares)[:, None]
+
+    # The jackknife's influences do not add up to 0. The heavy rows cause that surplus, so their sets give it back.
+    squares = np.square(gain.influence)
+    blame = _ratio(squares @ sets.members.T, squares.sum(axis=-1, keepdims=True))
+    surplus = gain.influence.sum(axis=-1, keepdims=True) * blame / set_shares
+    # Where one unit has all the weight there is no influence, but all patients together still have their value.
+    offset = np.where(sizes == n, 0, (shift - surplus) * (1 - 1 / max(n, 2)))
+    return Estimates(gain.value[:, None] + offset, influence)

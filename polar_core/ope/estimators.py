@@ -1,6 +1,6 @@
 """The estimators, as formulas on arrays. The last two axes are (stage, trajectory); any before them broadcast.
 
-With w_k the product of pi / behaviour up to stage k, and G the return:
+With w_k the product of the ratios up to stage k, and G the return:
 
     is    mean(w_K G)                         wis    the same with w divided by its mean
     pdis  sum_k mean(w_k r_k)                 wpdis  likewise, per stage
@@ -9,11 +9,13 @@ With w_k the product of pi / behaviour up to stage k, and G the return:
     sdr   `wdr` with capped weights, and Q models fitted to doubly robust targets; as weights die out, it nears `fqe`
 
 `dr` is due to Jiang and Li (2016), `wdr` to Thomas and Brunskill (2016), and `sdr` to Diaz et al. (2023).
+`assignment.py` gives the ratio and V for both kinds of policy.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -21,6 +23,9 @@ from polar_core.data import Floats
 from polar_core.nuisance.q_models import QValues
 from polar_core.ope.estimates import Estimates
 from polar_core.ope.weights import Weights
+
+WeightKind = Literal["plain", "calibrated", "capped"]
+QKind = Literal["plain", "doubly_robust"]
 
 
 @dataclass(frozen=True)
@@ -39,66 +44,80 @@ class Evidence:
     def direct(self) -> Estimates:
         """mean(V_0), as if the Q models were known."""
         assert self.q
-        return Estimates.mean(self.q.v[..., 0, :])
+        return self.weights.sample.mean(self.q.v[..., 0, :])
 
     @cached_property
-    def errors(self) -> Floats:
-        """The Q models' errors d_k."""
+    def residuals(self) -> Floats:
+        """The temporal-difference errors d_k."""
         assert self.q
-        errors = self.rewards - self.q.q_taken
-        errors[..., :-1, :] += self.q.v[..., 1:, :]
-        return errors
+        return self.q.residuals(self.rewards)
 
 
-def weighted_mean(shares: Floats, values: Floats) -> Estimates:
-    """The influence is the exact change on leaving a trajectory out: the usual linear one hides a dominant weight."""
-    centre = (shares * values).sum(axis=-1, keepdims=True)
-    rest = np.where(shares < 1 - 1e-9, 1 - shares, np.nan)
-    return Estimates(centre[..., 0], shares * (values - centre) / rest)
+@dataclass(frozen=True)
+class Estimator:
+    """A formula, and the evidence that it is given."""
+
+    formula: Callable[[Evidence], Estimates]
+    weights: WeightKind
+    """`plain` ones are the paper's. `capped` ones are `calibrated` ones of at most sqrt(n)."""
+    q: QKind | None = None
+    """The targets of its Q models, if it has any."""
+
+    def __call__(self, evidence: Evidence) -> Estimates:
+        return self.formula(evidence)
+
+
+def _importance_sampling(evidence: Evidence) -> Estimates:
+    weights = evidence.weights
+    return weights.sample.mean(weights.plain[..., -1, :] * evidence.returns)
+
+
+def _weighted_importance_sampling(evidence: Evidence) -> Estimates:
+    weights = evidence.weights
+    return weights.sample.weighted_mean(weights.shares[..., -1, :], evidence.returns)
 
 
 def _per_decision(weights: Weights, values: Floats) -> Estimates:
-    return Estimates.mean((weights.plain * values).sum(axis=-2))
+    return weights.sample.mean((weights.plain * values).sum(axis=-2))
 
 
 def _weighted_per_decision(weights: Weights, values: Floats) -> Estimates:
-    stages = weighted_mean(weights.shares, values)
+    stages = weights.sample.weighted_mean(weights.shares, values)
     return Estimates(stages.value.sum(axis=-1), stages.influence.sum(axis=-2))
 
 
+def _doubly_robust(evidence: Evidence) -> Estimates:
+    return evidence.direct + _per_decision(evidence.weights, evidence.residuals)
+
+
 def _weighted_doubly_robust(evidence: Evidence) -> Estimates:
-    return evidence.direct + _weighted_per_decision(evidence.weights, evidence.errors)
+    return evidence.direct + _weighted_per_decision(evidence.weights, evidence.residuals)
 
 
-def _fqe(evidence: Evidence) -> Estimates:
+def _fitted_q(evidence: Evidence) -> Estimates:
     assert evidence.q
     return replace(evidence.direct, influence=evidence.direct.influence + evidence.q.model_influence)
 
 
-Estimator = Callable[[Evidence], Estimates]
-
-SAMPLING_ESTIMATORS: dict[str, Estimator] = {
-    "is": lambda e: Estimates.mean(e.weights.plain[..., -1, :] * e.returns),
-    "wis": lambda e: weighted_mean(e.weights.shares[..., -1, :], e.returns),
-    "pdis": lambda e: _per_decision(e.weights, e.rewards),
-    "wpdis": lambda e: _weighted_per_decision(e.weights, e.rewards),
-}
 ESTIMATORS: dict[str, Estimator] = {
-    **SAMPLING_ESTIMATORS,
-    "dr": lambda e: e.direct + _per_decision(e.weights, e.errors),
-    "wdr": _weighted_doubly_robust,
-    "fqe": _fqe,
-    "sdr": _weighted_doubly_robust,
+    "is": Estimator(_importance_sampling, weights="plain"),
+    "wis": Estimator(_weighted_importance_sampling, weights="plain"),
+    "pdis": Estimator(lambda evidence: _per_decision(evidence.weights, evidence.rewards), weights="plain"),
+    "wpdis": Estimator(lambda evidence: _weighted_per_decision(evidence.weights, evidence.rewards), weights="plain"),
+    "dr": Estimator(_doubly_robust, weights="calibrated", q="plain"),
+    "wdr": Estimator(_weighted_doubly_robust, weights="calibrated", q="plain"),
+    "fqe": Estimator(_fitted_q, weights="calibrated", q="plain"),
+    "sdr": Estimator(_weighted_doubly_robust, weights="capped", q="doubly_robust"),
 }
-"""`ope.evaluation` gives each its own `Evidence`: plain weights, calibrated ones, or capped ones."""
+SAMPLING_ESTIMATORS = {name: estimator for name, estimator in ESTIMATORS.items() if estimator.q is None}
 
 
 def sampling_values(weights: Weights, rewards: Floats) -> dict[str, Floats]:
     """The values of `SAMPLING_ESTIMATORS` without their influences, which cost far more, for `rewards` (K, n)."""
-    returns, n = rewards.sum(axis=0), rewards.shape[1]
+    weighted_rewards = rewards * weights.sample.weights / rewards.shape[1]
     return {
-        "is": weights.plain[..., -1, :] @ returns / n,
-        "wis": weights.shares[..., -1, :] @ returns,
-        "pdis": np.tensordot(weights.plain, rewards) / n,
+        "is": weights.plain[..., -1, :] @ weighted_rewards.sum(axis=0),
+        "wis": weights.shares[..., -1, :] @ rewards.sum(axis=0),
+        "pdis": np.tensordot(weights.plain, weighted_rewards),
         "wpdis": np.tensordot(weights.shares, rewards),
     }

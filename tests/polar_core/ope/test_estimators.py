@@ -9,10 +9,11 @@ from scipy import stats
 from polar_core.data import Outcome
 from polar_core.nuisance.adjusters import stage_inputs
 from polar_core.nuisance.adjustment import fit_adjustment
-from polar_core.nuisance.q_models import QValues, Regression, regress_backward
+from polar_core.nuisance.q_models import QValues, Regression, regress_backward, rows_by_fold
 from polar_core.ope import ESTIMATORS, Estimates, estimator_interval, evaluate_policies
-from polar_core.ope.estimators import SAMPLING_ESTIMATORS, Evidence, sampling_values, weighted_mean
+from polar_core.ope.estimators import SAMPLING_ESTIMATORS, Evidence, sampling_values
 from polar_core.ope.evaluation import taken
+from polar_core.ope.sample import Sample
 from polar_core.ope.weights import Weights
 from polar_core.settings import EvaluationSettings
 from tests.polar_core.worlds import COIN, TREAT_THE_SICK, TREAT_THE_SICK_OFTEN, Rule, helps_the_sick, simulate, value
@@ -104,7 +105,7 @@ def test_with_q_zero_dr_is_pdis_and_wdr_is_wpdis(seed):
 @seeds
 def test_a_weighted_means_influence_is_the_change_on_leaving_one_out(seed):
     weights, values = np.random.default_rng(seed).lognormal(0, 2, (2, 8))
-    estimate = weighted_mean(weights / weights.sum(), values)
+    estimate = Sample().weighted_mean(weights / weights.sum(), values)
     without = [np.average(np.delete(values, i), weights=np.delete(weights, i)) for i in range(8)]
     np.testing.assert_allclose(estimate.influence, estimate.value - without, atol=1e-6)
 
@@ -117,10 +118,10 @@ def q_values(data, policies, rewards, folds, *, terms_for=None):
     """Those of `fqe`, (P, K, n), with the terms and scores that suit `terms_for` or else these rewards."""
     outcome = Outcome("reward", rewards if terms_for is None else terms_for)
     adjustment = fit_adjustment(replace(data, propensities=None), [outcome], n_folds=2, seed=0)
-    stages = [adjustment.stage(k, folds, table) for k, table in enumerate(policies)]
+    rows = rows_by_fold(np.ones(len(data), bool), folds)
+    stages = [adjustment.stage(k, rows, folds, table[:, rows]) for k, table in enumerate(policies)]
 
     def model(k, targets):
-        rows = stages[k].rows
         inputs = adjustment.inputs(k, rows, stage_inputs(adjustment.data, k, rows), "reward")
         return Regression(stages[k], inputs, adjustment.prognoses["reward"].terms[k], np.ones(len(rows), bool))
 

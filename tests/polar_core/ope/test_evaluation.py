@@ -10,8 +10,8 @@ from polar_core.data import Outcome, Trajectories
 from polar_core.nuisance.q_models import Regression, Stage, action_table, model_influence, regress_backward
 from polar_core.ope import Estimates, evaluate_policies
 from polar_core.ope.assessment import Assessment
+from polar_core.ope.calibration import Calibrator
 from polar_core.ope.sensitivity import STRENGTHS, worst_case_losses
-from polar_core.ope.weights import calibrate
 from polar_core.settings import EvaluationSettings
 from polar_core.terms import LINE, Terms
 from tests.polar_core.worlds import draw
@@ -67,11 +67,13 @@ def test_calibration_removes_the_noise_of_a_behaviour_model_and_keeps_a_true_rat
     true = rng.dirichlet(np.ones(6) * 3, 8000)
     fitted = true * rng.lognormal(0, 0.6, true.shape)
     fitted, actions, never = fitted / fitted.sum(axis=1, keepdims=True), draw(true, rng), np.zeros(true.shape, bool)
-    own = calibrate(true[None], fitted, actions, never, 90).ratios[0]
-    assert (true / fitted)[np.arange(8000), actions].std() > 0.5 > 0.1 > own.std()
-    other = calibrate(np.full((1, 8000, 6), 1 / 6), true, actions, never, 90)
-    assert np.median(np.abs(np.log(other.ratios[0] * 6 * true[np.arange(8000), actions]))) < 0.06
-    assert (other.ratios.mean(), other.unsupported.mean()) == pytest.approx((1, 0), abs=0.005)
+    ratios = Calibrator(fitted, actions, never).calibrate(true, true).ratios
+    assert (true / fitted)[np.arange(8000), actions].std() > 0.5 > 0.1 > ratios.std()
+    uniform = np.full((8000, 6), 1 / 6)
+    other = Calibrator(true, actions, never).calibrate(uniform, uniform)
+    assert np.median(np.abs(np.log(other.ratios * 6 * true[np.arange(8000), actions]))) < 0.06
+    assert other.ratios.mean() == pytest.approx(1)
+    assert other.unsupported is None
 
 
 def test_the_worst_case_equals_a_linear_programme_and_the_normal_form():

@@ -1,0 +1,112 @@
+"""Ratios that agree with how often actions were taken, and the part of a policy that no ratio can stand for."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from polar_core.data import Bools, Floats, Ints
+from polar_core.ope.weights import weight_cap
+
+# Pairs of a history and an action are ranked in bins of their log ratio, which limits cost. Bin 0 is for a ratio of 0.
+_BINS_PER_UNIT = 10
+_LOG_RANGE = 12
+_N_BINS = 2 * _LOG_RANGE * _BINS_PER_UNIT + 2
+
+_ORDINARY, _SCARCE, _NEVER = range(3)
+"""The kinds of pair."""
+_SCARCE_BELOW = 1 / 3
+"""A pair is scarce if such patients get the action less than this part as often as all patients do."""
+_LEAST_RUN = 10
+"""Decisions that share the largest ratio. An isotonic regression is wild at its end, and this keeps one row from it."""
+
+
+class Calibration(NamedTuple):
+    """Of one policy, at m decisions between A actions."""
+
+    ratios: Floats
+    """Shape (m,): the assigned probability over the clinicians', for the action taken."""
+    unsupported: Floats | None
+    """Shape (m, A): the assigned probability whose effect is a guess. None: there is none."""
+
+
+class Calibrator:
+    """For the decisions of one stage, and any number of policies.
+
+    All pairs of a history and an action are ranked by their modelled ratio. Within a run of them, the calibrated ratio
+    is the probability that the policy assigns over the number of times that such an action was taken. Isotonic
+    regression finds the runs. So a ratio that is only the behaviour model's noise becomes 1.
+
+    Args:
+        behaviour: Shape (m, A): the clinicians' fitted probabilities.
+        actions: Shape (m,): those taken.
+        never: Shape (m, A): the actions that such patients (almost) never got.
+        weights: Shape (m,): sampling weights, with a mean near 1. None: all are equal.
+    """
+
+    def __init__(self, behaviour: Floats, actions: Ints, never: Bools, weights: Floats | None = None) -> None:
+        self.behaviour = behaviour
+        self.taken = np.arange(len(actions)), actions
+        self.weights = weights
+        frequencies = np.bincount(actions, weights, behaviour.shape[1]) / max(len(actions), 1)
+        kinds = np.where(behaviour < _SCARCE_BELOW * frequencies, _SCARCE, _ORDINARY)
+        self.offsets = np.where(never, _NEVER, kinds) * _N_BINS
+
+    def calibrate(self, assigned: Floats, expected: Floats) -> Calibration:
+        """Both have shape (m, A), and are those of an `Assignment`. For a plain policy both are its probabilities."""
+        bins = self._bins(expected)
+        cells = bins + self.offsets
+        weighted = assigned if self.weights is None else assigned * self.weights[:, None]
+        mass: Any = np.bincount(cells.ravel(), weighted.ravel(), 3 * _N_BINS).reshape(3, _N_BINS)
+        counts: Any = np.bincount(cells[self.taken], self.weights, 3 * _N_BINS).reshape(3, _N_BINS)
+        counts[:, 0] = 0
+
+        guessed = _guessed_shares(mass, counts)
+        ratios = _isotonic_ratios((mass * (1 - guessed)).sum(axis=0), counts.sum(axis=0))
+        unsupported = assigned * guessed.astype(np.float32).ravel()[cells] if guessed.any() else None
+        return Calibration(ratios[bins[self.taken]], unsupported)
+
+    def _bins(self, expected: Floats) -> Ints:
+        ratios = (expected / self.behaviour).clip(np.exp(-_LOG_RANGE), np.exp(_LOG_RANGE))
+        places = (np.log(ratios, dtype=np.float32) + _LOG_RANGE) * _BINS_PER_UNIT + 1.5
+        return (places * (expected > 0)).astype(np.intp)
+
+
+def _guessed_shares(mass: Floats, counts: Floats) -> Floats:
+    """Shape (kinds, bins): the share of the policy's probability that the decisions seen cannot stand for.
+
+    Among pairs that were never seen, it is the excess over the clinicians' own few exceptions. Among scarce pairs, each
+    decision may stand for sqrt(M) of the M that the policy assigns, and one more decision is granted than was seen:
+
+        guess = max over t of  mass(ratio >= t) - sqrt(M) (count(ratio >= t) + 1)
+
+    An ordinary pair is never a guess. If its action is rare for everybody, the sampling error says so.
+    """
+    shares = np.zeros_like(mass)
+    never_mass = mass[_NEVER].sum()
+    if never_mass > counts[_NEVER].sum():
+        shares[_NEVER] = 1 - counts[_NEVER].sum() / never_mass
+
+    mass_above = np.cumsum(mass[_SCARCE, ::-1])[::-1]
+    count_above = np.cumsum(counts[_SCARCE, ::-1])[::-1]
+    excess = mass_above - weight_cap(max(mass.sum(), 1)) * (count_above + 1)
+    first = int(excess.argmax())
+    if excess[first] > 0:
+        shares[_SCARCE, first:] = excess[first] / mass_above[first]
+    return shares
+
+
+def _isotonic_ratios(mass: Floats, counts: Floats) -> Floats:
+    """For each bin, a ratio that rises with the bin, and whose sum over the decisions is the whole `mass`."""
+    ratios = np.zeros(_N_BINS)
+    seen = np.flatnonzero(counts)
+    if not len(seen):
+        return ratios
+    count_above = np.cumsum(counts[seen][::-1])[::-1]
+    n_runs = max(int(np.count_nonzero(count_above >= _LEAST_RUN)), 1)
+    # A bin in which no action was taken joins the next one above it, or else the last.
+    run_of_bin = np.searchsorted(seen[:n_runs], np.arange(1, _N_BINS)).clip(max=n_runs - 1)
+    run_mass = np.bincount(run_of_bin, mass[1:])
+    run_counts = np.bincount(run_of_bin, counts[1:])
+    ratios[1:] = isotonic_regression(run_mass / run_counts, weights=run_counts).x[run_of_bin]
+    return ratios
