@@ -149,8 +149,7 @@ class CheckedLearner:
         except TypeError:
             raise InputError(f"{what} has a `fit` that cannot be called as `fit(data, seed=0)`. {cure}") from None
 
-    def fit(self, data: Trajectories, *, seed: int) -> Any:
-        """A `Policy` or a `ModifiedPolicy`, as the user's learner gave."""
+    def fit(self, data: Trajectories, *, seed: int) -> AnyPolicy:
         # A learner that returns itself must not carry one split's patients into the next.
         try:
             learner = deepcopy(self.learner)
