@@ -88,10 +88,13 @@ def _full_name(cls: type) -> str:
     return f"{module}.{cls.__qualname__}"
 
 
-def save(model: object, folder: Path) -> None:
-    """Write a storable dataclass whose fields are arrays, scalars, text, None, containers or such classes."""
+def save(model: object, folder: Path, external: Mapping[str, object] | None = None) -> None:
+    """Write a storable dataclass whose fields are arrays, scalars, text, None, containers or such classes.
+
+    Objects that the caller stores by other means are `external`. Only their names are written, and `load` needs them.
+    """
     arrays: dict[str, Any] = {}
-    structure = {"format_version": FORMAT_VERSION, "model": _encode(model, arrays)}
+    structure = {"format_version": FORMAT_VERSION, "model": _encode(model, arrays, external or {})}
     folder.mkdir(parents=True, exist_ok=True)
     np.savez_compressed(folder / ARRAYS_FILE, **unpickled(arrays))
     (folder / STRUCTURE_FILE).write_text(json.dumps(structure, indent=1), encoding="utf-8")
@@ -104,7 +107,7 @@ def unpickled(arrays: dict[str, Any]) -> dict[str, Any]:
     return arrays
 
 
-def load(folder: Path) -> Any:
+def load(folder: Path, external: Mapping[str, object] | None = None) -> Any:
     """Read what `save` wrote."""
     for module in _MODULES:
         importlib.import_module(module)
@@ -112,7 +115,7 @@ def load(folder: Path) -> Any:
         structure = json.loads((folder / STRUCTURE_FILE).read_text(encoding="utf-8"))
         check_format(structure["format_version"], STRUCTURE_FILE)
         with np.load(folder / ARRAYS_FILE, allow_pickle=False) as arrays:
-            return _decode(structure["model"], arrays)
+            return _decode(structure["model"], arrays, external or {})
     except LaterFormatError as error:
         raise StorageError(str(error)) from None
     except Exception as error:  # zip, zlib, JSON and NumPy each report damage in several ways
@@ -123,16 +126,17 @@ def load(folder: Path) -> Any:
 def to_arrays(model: object) -> dict[str, Any]:
     """What `save` would write, as named arrays."""
     arrays: dict[str, Any] = {}
-    structure = json.dumps(_encode(model, arrays))
+    structure = json.dumps(_encode(model, arrays, {}))
     return {"structure": np.frombuffer(structure.encode(), np.uint8), **arrays}
 
 
 def from_arrays(arrays: dict[str, Any]) -> Any:
     """Read what `to_arrays` gave."""
-    return _decode(json.loads(arrays["structure"].tobytes()), arrays)
+    return _decode(json.loads(arrays["structure"].tobytes()), arrays, {})
 
 
-def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+def _encode(value: Any, arrays: dict[str, Any], external: Mapping[str, object]) -> Any:
+    """`value` as JSON, with its arrays added to `arrays`."""
     if isinstance(value, np.ndarray):
         name = f"a{len(arrays)}"
         arrays[name] = value
@@ -140,27 +144,32 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, tuple | list):
-        return [_encode(item, arrays) for item in value]
+        return [_encode(item, arrays, external) for item in value]
     if isinstance(value, dict):
-        return {"items": _encode(list(value.items()), arrays)}
+        return {"items": _encode(list(value.items()), arrays, external)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    for name, known in external.items():
+        if value is known:
+            return {"external": name}
     cls: Any = type(value)
     if cls.__name__ not in _CLASSES or _full_name(_CLASSES[cls.__name__].cls) != _full_name(cls):
         raise TypeError(f"{cls.__name__} is not storable")
-    fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(cls)}
+    fields = {field.name: _encode(getattr(value, field.name), arrays, external) for field in dataclasses.fields(cls)}
     return {"class": cls.__name__, "fields": fields}
 
 
-def _decode(node: Any, arrays: Any) -> Any:
+def _decode(node: Any, arrays: Any, external: Mapping[str, object]) -> Any:
     if isinstance(node, list):
-        return tuple(_decode(item, arrays) for item in node)
+        return tuple(_decode(item, arrays, external) for item in node)
     if not isinstance(node, dict):
         return node
     if "array" in node:
         return arrays[node["array"]]
     if "items" in node:
-        return dict(_decode(node["items"], arrays))
+        return dict(_decode(node["items"], arrays, external))
+    if "external" in node:
+        return external[node["external"]]
     cls, renamed, migrate = _CLASSES[node["class"]]
-    fields = {renamed.get(name, name): _decode(item, arrays) for name, item in node["fields"].items()}
+    fields = {renamed.get(name, name): _decode(item, arrays, external) for name, item in node["fields"].items()}
     return cls(**(migrate(fields) if migrate else fields))

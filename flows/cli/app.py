@@ -131,6 +131,7 @@ def synth(
 def fit(
     table: o.Table,
     out: o.Out,
+    method: Annotated[str, Option(metavar="NAME", help="Any method of a run, such as boosted_q.")] = "polar",
     c: Annotated[str, Option("--c", metavar="NUMBER|auto", help="Pessimism; auto cross-validates.")] = "auto",
     preset: o.Preset = None,
     config: o.Config = None,
@@ -145,7 +146,7 @@ def fit(
     settings = o.settings_from(locals())
     from pipeline.api.commands import fit_to_folder
 
-    _show(fit_to_folder(table, out, settings=settings, c=cast("Pessimism", c)))
+    _show(fit_to_folder(table, out, settings=settings, method=method, c=cast("Pessimism", c)))
 
 
 @app.command(epilog="Example: polar recommend runs/fit/policy patients.csv --out recommendations.csv")

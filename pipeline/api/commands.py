@@ -1,20 +1,25 @@
 """`polar fit`, `recommend`, `explain` and `evaluate`: the library's functions, with their results written to files."""
 
+import json
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from ..errors import InputError
+from ..io.metadata import METADATA_KEY
 from ..policies.explanations import explanations
-from ..policies.recommendations import facts_of, panel_for, recommendations
+from ..policies.recommendations import recommendations
 from ..policies.saved import check_replaceable
 from ..runs import outputs
 from ..runs.study import RESULT_TABLES
 from ..tables.files.forms import Source
 from .arguments import PathLike, Pessimism, SettingsLike, settings_from
-from .policies import TreatmentPolicy, evaluate_quietly, fit_quietly, load_policy
+from .policies import TreatmentPolicy, ask_quietly, evaluate_quietly, fit_quietly
+
+_ANSWERS = {"recommend": ("recommendations", recommendations), "explain": ("explanations", explanations)}
 
 
 @dataclass(frozen=True)
@@ -27,41 +32,35 @@ class Output:
     files: dict[str, Path] = field(default_factory=dict)
 
 
-def fit_to_folder(table: Source, out: PathLike, *, settings: SettingsLike = None, c: Pessimism = "auto") -> Output:
+def fit_to_folder(
+    table: Source, out: PathLike, *, settings: SettingsLike = None, method: str = "polar", c: Pessimism = "auto"
+) -> Output:
     """`polar fit`: save the policy as `out`/policy."""
     settings, target = settings_from(settings), Path(out) / "policy"
     outputs.check_folder(Path(out))
     check_replaceable(target)
-    policy, messages = fit_quietly(table, c, settings)
+    policy, messages = fit_quietly(table, method, c, settings)
     with outputs.writing(target):
         policy.save(target, private=settings.private_files)
     return Output(policy.notes, messages, files={"policy": target})
 
 
-def recommend_to_file(
-    policy: TreatmentPolicy | PathLike, table: Source, out: PathLike, *, settings: SettingsLike = None
+def _answer_to_file(
+    command: str, policy: TreatmentPolicy | PathLike, table: Source, out: PathLike, *, settings: SettingsLike = None
 ) -> Output:
-    """`polar recommend`: write CSV or parquet, as the name `out` says."""
-    settings, target = settings_from(settings), Path(out)
-    outputs.check_file(target, "recommend")
-    policy = load_policy(policy)
-    panel = panel_for(policy, table, settings, outcomes=False)
-    frame, in_sample = recommendations(policy, panel, settings)
-    facts = facts_of(policy, in_sample=in_sample)
-    outputs.write_frame(frame, target, "recommend", private=settings.private_files, **facts)
-    return Output(panel.sheet.notes, panel.sheet.warnings, files={"recommendations": target})
+    """`polar recommend` or `polar explain`: write CSV or parquet, as the name `out` says."""
+    name, answer = _ANSWERS[command]
+    settings = settings_from(settings)
+    target = Path(out)
+    outputs.check_file(target, command)
+    frame, messages = ask_quietly(answer, policy, table, settings)
+    facts = json.loads(frame.attrs.get(METADATA_KEY.decode(), "{}"))
+    outputs.write_frame(frame, target, command, private=settings.private_files, **facts)
+    return Output(frame.attrs["notes"], messages, files={name: target})
 
 
-def explain_to_file(
-    policy: TreatmentPolicy | PathLike, table: Source, out: PathLike, *, settings: SettingsLike = None
-) -> Output:
-    """`polar explain`: write CSV or parquet, as the name `out` says."""
-    settings, target = settings_from(settings), Path(out)
-    outputs.check_file(target, "explain")
-    policy = load_policy(policy)
-    panel = panel_for(policy, table, settings, outcomes=False)
-    outputs.write_frame(explanations(policy, panel, settings), target, "explain", private=settings.private_files)
-    return Output(panel.sheet.notes, panel.sheet.warnings, files={"explanations": target})
+recommend_to_file = partial(_answer_to_file, "recommend")
+explain_to_file = partial(_answer_to_file, "explain")
 
 
 def evaluate_to_folder(

@@ -1,6 +1,7 @@
 """Fit a policy to a trajectory table, apply it and judge it. A table is a DataFrame or a path."""
 
 import os
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -10,9 +11,10 @@ from polar_core.nuisance.adapters import NuisanceModels
 from polar_core.threads import one_thread
 
 from ..errors import InputError
+from ..policies.asking import Question
 from ..policies.explanations import explanations
 from ..policies.probabilities import probabilities_on, saved_policy_on
-from ..policies.recommendations import panel_for, recommendations
+from ..policies.recommendations import recommendations
 from ..policies.saved import SavedPolicy
 from ..policies.size import check_enough
 from ..reading import read_trajectories
@@ -40,26 +42,34 @@ class TreatmentPolicy(SavedPolicy):
         """As `evaluate(table, policy)`."""
         return evaluate(table, self, behaviour_model=behaviour_model, q_model=q_model, settings=settings)
 
+    @property
+    def _title(self) -> str:
+        name = "POLAR" if self.method == "polar" else self.method
+        return f"{name} policy" if self.c is None else f"{name} policy with c = {self.c:g}"
+
     def __repr__(self) -> str:
-        return f"<POLAR policy with c = {self.c:g}, for {count(self.schema.n_stages, 'stage')}>"
+        return f"<{self._title}, for {count(self.schema.n_stages, 'stage')}>"
 
     def _repr_html_(self) -> str:
         stages = [
             {"stage": k, "state columns": len(stage.variables), "actions": ", ".join(map(str, stage.actions))}
             for k, stage in enumerate(self.schema.stages, 1)
         ]
-        return as_html([f"A POLAR policy with c = {self.c:g}."], pd.DataFrame(stages), self.notes)
+        return as_html([f"{self._title}."], pd.DataFrame(stages), self.notes)
 
 
-def fit(table: Source, *, c: Pessimism = "auto", settings: SettingsLike = None) -> TreatmentPolicy:
-    """Fit one POLAR policy to all of a table.
+def fit(
+    table: Source, *, method: str = "polar", c: Pessimism = "auto", settings: SettingsLike = None
+) -> TreatmentPolicy:
+    """Fit one policy to all of a table.
 
     Args:
         table: A trajectory table: a DataFrame, a file's path, or the cohort that `extract` gives.
-        c: The pessimism multiplier; "auto" chooses it by cross-validation.
+        method: "polar", or any other method of a study, such as "boosted_q".
+        c: POLAR's pessimism multiplier; "auto" chooses it by cross-validation.
         settings: The path of a settings file, or a dictionary of the same shape.
     """
-    policy, messages = fit_quietly(table, c, settings_from(settings))
+    policy, messages = fit_quietly(table, method, c, settings_from(settings))
     warn(messages)
     return policy
 
@@ -72,11 +82,8 @@ def recommend(policy: TreatmentPolicy | PathLike, table: Source, *, settings: Se
         table: The patients so far. A trajectory may stop at any stage, with its last action and its rewards empty.
         settings: As for `fit`. The table is read as the policy's own was, except where these say otherwise.
     """
-    policy, checked = load_policy(policy), settings_from(settings)
-    panel = panel_for(policy, table, checked, outcomes=False)
-    frame, _ = recommendations(policy, panel, checked)
-    frame.attrs["notes"] = panel.sheet.notes
-    warn(panel.sheet.warnings)
+    frame, messages = ask_quietly(recommendations, policy, table, settings)
+    warn(messages)
     return frame
 
 
@@ -90,11 +97,8 @@ def explain(policy: TreatmentPolicy | PathLike, table: Source, *, settings: Sett
         table: The patients so far, as for `recommend`.
         settings: As for `recommend`.
     """
-    policy, checked = load_policy(policy), settings_from(settings)
-    panel = panel_for(policy, table, checked, outcomes=False)
-    frame = explanations(policy, panel, checked)
-    frame.attrs["notes"] = panel.sheet.notes
-    warn(panel.sheet.warnings)
+    frame, messages = ask_quietly(explanations, policy, table, settings)
+    warn(messages)
     return frame
 
 
@@ -130,8 +134,27 @@ def load_policy(folder: TreatmentPolicy | PathLike) -> TreatmentPolicy:
     return TreatmentPolicy.load(path_from(folder, "policy", "a fitted policy, or the folder of a saved one"))
 
 
-def fit_quietly(source: Source, c: Pessimism, settings: Settings) -> tuple[TreatmentPolicy, list[str]]:
+def ask_quietly(
+    answer: Callable[[Question], pd.DataFrame],
+    policy: TreatmentPolicy | PathLike,
+    table: Source,
+    settings: SettingsLike,
+) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of `recommend` or `explain` with their notes in `attrs`, and the warnings that the caller passes on."""
+    question = Question.about(load_policy(policy), table, settings_from(settings))
+    frame = answer(question)
+    frame.attrs["notes"] = question.panel.sheet.notes
+    return frame, question.panel.sheet.warnings
+
+
+def fit_quietly(source: Source, method: str, c: Pessimism, settings: Settings) -> tuple[TreatmentPolicy, list[str]]:
     """The policy, and the warnings that the caller has to pass on."""
+    from polar_core.polar.fitted import polar_behind
+
+    from ..policies.fitting import check_size, fit_saved_policy
+    from ..study.methods import check_method, learner_for
+
+    method = check_method(method)
     pessimism = pessimism_from(c)
     table = read_trajectories(source, table=settings.table, cohort=settings.cohort)
     check_enough(table)
@@ -143,10 +166,12 @@ def fit_quietly(source: Source, c: Pessimism, settings: Settings) -> tuple[Treat
     if (table.data.rewards == table.data.rewards[0]).all():
         messages.append("Everybody has the same rewards, so the policy has nothing to prefer an action for.")
 
-    from ..policies.fitting import check_size, fit_saved_policy
-
-    check_size(table.data, settings, table.name)
-    saved = fit_saved_policy(table.data, table.schema, settings, c=pessimism, notes=table.notes, context=table.context)
+    learner = learner_for(method, pessimism, settings, table.schema)
+    if polar_behind(learner):
+        check_size(table.data, settings, table.name)
+    saved = fit_saved_policy(
+        table.data, table.schema, settings, method=method, learner=learner, notes=table.notes, context=table.context
+    )
     return TreatmentPolicy(**{field.name: getattr(saved, field.name) for field in fields(saved)}), messages
 
 
@@ -158,15 +183,17 @@ def evaluate_quietly(
     with one_thread():
         if isinstance(policy, TreatmentPolicy) or (not isinstance(policy, pd.DataFrame) and _is_saved(policy)):
             saved = load_policy(policy)
-            (table, probabilities), c = saved_policy_on(source, saved, settings), saved.c
+            table, probabilities = saved_policy_on(source, saved, settings)
+            method, c = saved.method, saved.c if saved.method == "polar" else None
         else:
-            (table, probabilities), c = probabilities_on(source, policy, settings), None
+            table, probabilities = probabilities_on(source, policy, settings)
+            method, c = "policy", None
     check_enough(table)
 
     from ..study.methods import Label, Plugins
     from ..study.results import evaluation_tables
 
-    label = Label("policy" if c is None else "polar", c)
+    label = Label(method, c)
     tables = evaluation_tables(table, {label: probabilities}, settings, Plugins(models=models or NuisanceModels()))
     return Result(tables, table.notes, table.warnings)
 

@@ -1,17 +1,18 @@
 """Why a saved policy prefers what it does, for each decision of a table."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from polar_core.data import Histories
 from polar_core.features import Source
 
-from ..settings import Settings
+from ..errors import InputError
 from ..tables.making.histories import StageHistories
-from ..tables.making.panel import Panel
 from ..tables.names import count
 from ..tables.schema import Schema
-from .recommendations import stages_for
+from .asking import Question
 from .saved import SavedPolicy
 
 EXPLANATION_COLUMNS = ("id", "stage", "action", "rival", "feature", "contribution")
@@ -22,19 +23,25 @@ CAVEAT = (
 )
 
 
-def explanations(policy: SavedPolicy, panel: Panel, settings: Settings | None = None) -> pd.DataFrame:
+def _check_explainable(policy: SavedPolicy) -> None:
+    """Refuse a policy that has no log-odds to split."""
+    if policy.method != "polar":
+        raise InputError(
+            f"explain splits the log-odds of POLAR's softmax among the features, and a policy of {policy.method} has "
+            "no such form. recommend shows what it does. To explain a policy, fit it with the method polar."
+        )
+
+
+def explanations(question: Question) -> pd.DataFrame:
     """For each decision the baseline, and then each feature's contribution from the largest down."""
-    parts = [_stage_rows(policy, stage) for stage in stages_for(policy, panel, settings)]
-    frame = pd.concat(parts, ignore_index=True).sort_values("id", kind="stable", ignore_index=True)
-    decisions = frame[~frame.duplicated(["id", "stage"])]
-    panel.sheet.notes.append(
-        f"Explained {count(len(decisions), 'decision')} of {count(decisions['id'].nunique(), 'trajectory')}. {CAVEAT}"
-    )
-    if forced := int(decisions["rival"].isna().sum()):
-        panel.sheet.notes.append(
+    _check_explainable(question.policy)
+    frame = question.rows(_stage_rows)
+    notes = question.panel.sheet.notes
+    notes.append(f"Explained {question.extent}. {CAVEAT}")
+    if forced := int(frame["rival"].isna().sum()):
+        notes.append(
             f"In {count(forced, 'decision')} all other actions are closed or unsupported, so there is no rival."
         )
-    frame["id"] = panel.ids[frame["id"].to_numpy()]
     return frame
 
 
@@ -47,16 +54,19 @@ def source_name(schema: Schema, source: Source, now: int) -> str:
     return f"{name} at stage {source.stage + 1}" if repeated and source.stage < now else name
 
 
-def _stage_rows(policy: SavedPolicy, stage: StageHistories) -> pd.DataFrame:
+def _stage_rows(question: Question, stage: StageHistories) -> pd.DataFrame:
     from polar_core.polar.explanation import NO_RIVAL, explain
 
-    schema, scaling, now = policy.schema, policy.fitted.scaling, stage.histories.stage
+    schema = question.policy.schema
+    scaling = question.policy.fitted.scaling
+    softmax_policy: Any = question.policy.fitted.policy
+    now = stage.histories.stage
     # Scaling fills an unknown value with the training median.
     typical = Histories(
         tuple(np.full((1, state.shape[1]), np.nan) for state in stage.histories.states),
         np.array([[earlier.usual_action for earlier in schema.stages[:now]]], dtype=int),
     )
-    found = explain(policy.fitted.policy, scaling.histories(stage.histories), scaling.histories(typical))
+    found = explain(softmax_policy, scaling.histories(stage.histories), scaling.histories(typical))
 
     by_name = {variable.name: np.zeros(len(stage.members)) for variable in schema.stages[now].variables}
     for source, values in zip(found.sources, found.contributions.T, strict=True):
@@ -65,18 +75,20 @@ def _stage_rows(policy: SavedPolicy, stage: StageHistories) -> pd.DataFrame:
     joint = [(TOGETHER, found.together)] if found.together.any() else []
     names, columns = zip((BASELINE, found.baseline), *by_name.items(), *joint, strict=True)
     contributions = np.column_stack(columns)
-    order = np.argsort(np.where(np.arange(len(names)), -np.abs(contributions), -np.inf), axis=1, kind="stable")
+
+    # The baseline comes first, and stands alone where there is no rival.
+    sizes = np.abs(contributions)
+    sizes[:, 0] = np.inf
+    order = np.argsort(-sizes, axis=1, kind="stable")
     rows, places = np.nonzero((order == 0) | (found.rival != NO_RIVAL)[:, None])
-    labels = schema.label_array(now)
+    features = order[rows, places]
     return pd.DataFrame(
         {
             "id": stage.members[rows],
             "stage": now + 1,
-            "action": labels[found.action[rows]],
-            "rival": pd.array(labels, "Int64" if labels.dtype.kind == "i" else "str").take(
-                found.rival[rows], allow_fill=True
-            ),
-            "feature": pd.array(names, "str").take(order[rows, places]),
-            "contribution": contributions[rows, order[rows, places]] + 0.0,
+            "action": schema.label_array(now)[found.action[rows]],
+            "rival": question.labels(now, found.rival[rows]),
+            "feature": pd.array(names, "str").take(features),
+            "contribution": contributions[rows, features] + 0.0,  # without negative zeros
         }
     )

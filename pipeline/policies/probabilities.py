@@ -23,7 +23,7 @@ from ..tables.making.probabilities import (
 from ..tables.making.trajectories import TrajectoryTable, allowed_actions, complete_trajectories
 from ..tables.names import count, listing, match
 from ..tables.schema import Label, Schema
-from .recommendations import SEEN_SHARE, open_to, panel_for, share_seen
+from .asking import SEEN_SHARE, open_to, panel_for, share_seen
 from .saved import SavedPolicy
 
 _NOTABLE_MASS = 0.005
@@ -87,7 +87,7 @@ def saved_policy_on(source: Source, policy: SavedPolicy, settings: Settings) -> 
         open_to(policy, histories, table.context, data.at_risk(stage), settings)
         for stage, histories in enumerate(matched.histories)
     )
-    probabilities = replace(matched, histories=tuple(closed)).probabilities(policy)
+    probabilities = replace(matched, histories=tuple(closed)).probabilities(policy.fitted.on_raw)
     _warn_of_untried(table, probabilities, matched.n_taken)
     return table, probabilities
 

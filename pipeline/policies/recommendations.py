@@ -1,117 +1,91 @@
 """Asking a saved policy about a table."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import ValidationError
 
-from polar_core.data import Floats, Histories, Rows
+from polar_core.data import Ints
 
 from ..domains import domain_of
 from ..io.metadata import IN_SAMPLE, METADATA_KEY
-from ..reading import read_panel
-from ..settings import Settings
-from ..tables.files.forms import Source
-from ..tables.making.allowed import warn_of_strange_labels
-from ..tables.making.histories import StageHistories, histories_for, padded_histories
-from ..tables.making.panel import Panel
+from ..tables.making.histories import StageHistories
+from ..tables.making.states import places_in
 from ..tables.names import count
-from ..tables.settings import TableSettings
-from .saved import SavedPolicy
+from .asking import SEEN_SHARE, Question, share_seen
 
 RECOMMENDATION_COLUMNS = ("id", "stage", "action", "probability", "uncertainty", "unfamiliar")
 MARK_COLUMNS = ("closed", "unsupported")
-SEEN_SHARE = 0.02  # of a table's trajectories in the training data, from which an evaluation is no longer held out
+PROPOSED = "proposed"
 
 
-def panel_for(policy: SavedPolicy, source: Source, settings: Settings, *, outcomes: bool) -> Panel:
-    """Read a table as the policy's own was read, except where the settings say otherwise."""
-    schema = policy.schema
-    made = {"alignment": schema.alignment, "reward": schema.reward}
-    inherited = {name: value for name, value in made.items() if value and name not in settings.cohort.model_fields_set}
-    try:
-        saved = TableSettings.model_validate(policy.settings.get("table", {}))
-    except ValidationError:  # settings that a later release added; the schema is what matters
-        saved = None
-    cohort = settings.cohort.model_copy(update=inherited)
-    return read_panel(source, settings.table, cohort, policy=schema, saved=saved, outcomes=outcomes)
+def recommendations(question: Question) -> pd.DataFrame:
+    """A row for each trajectory, stage that it has reached, and action.
 
+    Its `attrs` record what the actions mean and whether the policy was fitted to these patients, for `evaluate`.
+    """
+    policy = question.policy
+    sheet = question.panel.sheet
+    domain = domain_of(policy.schema)
+    frame = question.rows(_stage_rows)
+    sheet.notes.append(f"Recommended for {question.extent}.")
 
-def open_to(
-    policy: SavedPolicy, histories: Histories, context: Mapping[str, Floats], rows: Rows, settings: Settings | None
-) -> Histories:
-    """Raw histories with the hazardous actions closed, if its fit or the settings ask. They are `rows` of `context`."""
-    if not (policy.settings.get("avoid_hazards") or (settings and settings.avoid_hazards)):
-        return histories
-    theirs = {name: values[rows] for name, values in context.items()}
-    return domain_of(policy.schema).close_hazards(histories, policy.schema, theirs)
-
-
-def stages_for(policy: SavedPolicy, panel: Panel, settings: Settings | None = None) -> list[StageHistories]:
-    """What the policy is asked at each stage, with all closed actions marked."""
-    stages = [
-        replace(stage, histories=open_to(policy, stage.histories, panel.context, stage.members, settings))
-        for stage in histories_for(panel, policy.schema)
-    ]
-    if not stages:
-        raise panel.sheet.error("no trajectory has a first stage. Give each one its first row.")
-    warn_of_strange_labels(panel, policy.schema.action_labels)
-    return stages
-
-
-def recommendations(policy: SavedPolicy, panel: Panel, settings: Settings | None = None) -> tuple[pd.DataFrame, bool]:
-    """A row for each trajectory, stage that it has reached, and action; and whether the policy was fitted to them."""
-    stages = stages_for(policy, panel, settings)
-    parts = [_stage_rows(policy, stage) for stage in stages]
-    frame = pd.concat(parts, ignore_index=True).sort_values("id", kind="stable", ignore_index=True)
     decisions = frame.drop_duplicates(["id", "stage"])
-    panel.sheet.notes.append(
-        f"Recommended for {count(len(decisions), 'decision')} of {count(frame['id'].nunique(), 'trajectory')}."
-    )
     if far := int(decisions["unfamiliar"].sum()):
-        panel.sheet.warnings.append(
+        sheet.warnings.append(
             f"{far:,} of {count(len(decisions), 'history')} lie far from the policy's training data, so their "
             "probabilities are guesses; the column `unfamiliar` marks them. If there are many, check the units."
         )
-    if domain_of(policy.schema).drugs and not policy.schema.dose_edges:
-        panel.sheet.notes.append("The policy's table gave no dose edges, so doses are shown as levels.")
-    frame["id"] = panel.ids[frame["id"].to_numpy()]
-    in_sample = share_seen(policy, panel, stages) > SEEN_SHARE
-    frame.attrs[METADATA_KEY.decode()] = json.dumps(facts_of(policy, in_sample=in_sample))
-    return frame, in_sample
+    if PROPOSED in frame:
+        sheet.notes.append(
+            f"The policy keeps or changes the action that a row proposes. In {decisions[PROPOSED].isna().sum():,} of "
+            f"{count(len(decisions), 'decision')} none is given, and a model of the clinicians proposes."
+        )
+    if domain.drugs and not policy.schema.dose_edges:
+        sheet.notes.append("The policy's table gave no dose edges, so doses are shown as levels.")
+
+    in_sample = share_seen(policy, question.panel, question.stages) > SEEN_SHARE
+    frame.attrs[METADATA_KEY.decode()] = json.dumps(domain.definitions(policy.schema) | {IN_SAMPLE: in_sample})
+    return frame
 
 
-def facts_of(policy: SavedPolicy, *, in_sample: bool) -> dict[str, Any]:
-    """What recommendations record about themselves, for whoever evaluates them."""
-    return domain_of(policy.schema).definitions(policy.schema) | {IN_SAMPLE: in_sample}
-
-
-def share_seen(policy: SavedPolicy, panel: Panel, stages: list[StageHistories]) -> float:
-    """Roughly what share of these trajectories the policy was fitted to, however they end."""
-    seen = policy.share_seen(stages[-1].histories)
-    if len(stages[-1].members) < len(stages[0].members):
-        padded = policy.share_seen(padded_histories(panel, policy.schema, stages))
-        return padded if padded > SEEN_SHARE else seen
-    return seen
-
-
-def _stage_rows(policy: SavedPolicy, stage: StageHistories) -> pd.DataFrame:
-    histories, schema = stage.histories, policy.schema
+def _stage_rows(question: Question, stage: StageHistories) -> pd.DataFrame:
+    histories = stage.histories
+    fitted = question.policy.fitted
+    schema = question.policy.schema
     labels = schema.label_array(histories.stage)
+    proposed = None if fitted.clinicians is None else _proposals(question, stage)
+    uncertainty = fitted.uncertainty(histories)
+    unsupported = fitted.unsupported(histories)
+
     columns: dict[str, Any] = {
         "id": np.repeat(stage.members, len(labels)),
         "stage": histories.stage + 1,
         "action": np.tile(labels, len(histories)),
-        "probability": policy.probabilities(histories).ravel(),
-        "uncertainty": np.asarray(policy.fitted.uncertainty(histories), dtype=np.float64).ravel(),
-        "unfamiliar": np.repeat(policy.fitted.unfamiliar(histories) | stage.novel, len(labels)),
+        "probability": fitted.probabilities(histories, proposed).ravel(),
+        "uncertainty": np.nan if uncertainty is None else uncertainty.astype(np.float64).ravel(),
+        "unfamiliar": np.repeat(fitted.unfamiliar(histories) | stage.novel, len(labels)),
     }
     for name, entries in domain_of(schema).action_columns(schema, histories.stage).items():
         columns[name] = np.tile(np.array(entries, dtype=object), len(histories))
     columns["closed"] = False if histories.allowed is None else ~histories.allowed.ravel()
-    columns["unsupported"] = policy.fitted.unsupported(histories).ravel()
+    columns["unsupported"] = False if unsupported is None else unsupported.ravel()
+    if proposed is not None:
+        columns[PROPOSED] = question.labels(histories.stage, np.repeat(proposed, len(labels)))
     return pd.DataFrame(columns)
+
+
+def _proposals(question: Question, stage: StageHistories) -> Ints:
+    """Each row's action among the policy's, or -1 where it has none that the policy knows."""
+    number = stage.histories.stage
+    action = question.panel.stages[number].action
+    if action is None:
+        return np.full(len(stage.members), -1)
+    places = places_in(action.take(stage.members), question.policy.schema.action_labels[number])
+    if n_unknown := int((places < -1).sum()):
+        question.panel.sheet.warnings.append(
+            f"At stage {number + 1}, the policy does not know the action of {count(n_unknown, 'row')}, so a model of "
+            "the clinicians proposes in its place. Check the labels."
+        )
+    return np.maximum(places, -1)

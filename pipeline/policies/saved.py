@@ -13,8 +13,8 @@ import numpy as np
 from polar_core import storage
 from polar_core.data import Floats, Histories
 from polar_core.formats import FORMAT_VERSION, LaterFormatError, check_format
-from polar_core.protocols import restricted
 
+from ..domains import domain_of
 from ..errors import InputError
 from ..io.atomic import atomic_folder
 from ..tables.schema import Schema
@@ -43,27 +43,29 @@ class SavedPolicy:
     """The `sketch` of its training histories."""
     notes: list[str] = field(default_factory=list, compare=False)
     """How the training table was read. Not saved."""
+    method: str = "polar"
+    """The method that learned it."""
 
     @property
-    def c(self) -> float:
-        """The pessimism multiplier."""
-        return float(self.fitted.c)
+    def c(self) -> float | None:
+        """The pessimism multiplier. None for a method that does not rest on POLAR."""
+        return None if self.fitted.c is None else float(self.fitted.c)
 
     def probabilities(self, histories: Histories) -> Floats:
-        """Shape (n, A), for raw histories. Closed actions get 0."""
-        values = np.asarray(self.fitted.probabilities(histories), dtype=np.float64)
-        return restricted(values / values.sum(axis=1, keepdims=True), histories.allowed)
+        """Shape (n, A), for raw histories. Closed actions get 0, unless a modified policy keeps the clinicians'."""
+        return self.fitted.probabilities(histories)
 
     def save(self, folder: str | os.PathLike[str], private: bool = True) -> None:
         """Write the folder, replacing an earlier policy. `private`: the model holds points close to patients' rows."""
         folder = Path(folder)
         check_replaceable(folder)
         with atomic_folder(folder.resolve(), private=private) as partial:
-            storage.save(self.fitted, partial)
+            storage.save(self.fitted, partial, {"schema": self.schema})
             content = {
                 "kind": _KIND,
                 "format_version": FORMAT_VERSION,
                 "library_version": _library_version(),
+                "method": self.method,
                 "schema": self.schema.model_dump(mode="json"),
                 "settings": json.loads(json.dumps(self.settings)),
                 "fitted_on": list(self.fitted_on),
@@ -91,10 +93,11 @@ class SavedPolicy:
         if not intact:
             raise InputError(damaged.replace("{}", "its files have changed since they were saved", 1))
         try:
-            fitted = storage.load(folder)
-            return cls(
-                fitted, Schema.model_validate(content["schema"]), content["settings"], tuple(content["fitted_on"])
-            )
+            schema = Schema.model_validate(content["schema"])
+            domain_of(schema).comparators(schema)  # so that storage knows the classes of the domain's rules
+            fitted = storage.load(folder, {"schema": schema})
+            method = content.get("method", "polar")  # up to format 2 there was no other
+            return cls(fitted, schema, content["settings"], tuple(content["fitted_on"]), method=method)
         except (ValueError, KeyError) as error:
             reason = error if isinstance(error, storage.StorageError) else f"{DESCRIPTION_FILE} has unknown content"
             raise InputError(

@@ -19,15 +19,16 @@ from ..io.atomic import atomic_file
 from ..io.metadata import IN_SAMPLE, METADATA_KEY, facts_in
 from ..io.spreadsheets import without_formulas
 from ..policies.explanations import EXPLANATION_COLUMNS
-from ..policies.recommendations import MARK_COLUMNS, RECOMMENDATION_COLUMNS
+from ..policies.recommendations import MARK_COLUMNS, PROPOSED, RECOMMENDATION_COLUMNS
 from ..policies.saved import DESCRIPTION_FILE
 from .manifest import read_manifest
 
 _CSV_HEADERS = {
     "recommend": [
-        (*RECOMMENDATION_COLUMNS, *doses, *marks)
+        (*RECOMMENDATION_COLUMNS, *doses, *marks, *in_sample)
         for doses in ((), *([drug.name for drug in domain.drugs] for domain in DOMAINS))
-        for marks in ((), MARK_COLUMNS, (*MARK_COLUMNS, IN_SAMPLE))  # release 0.1 had none
+        for marks in ((), MARK_COLUMNS, (*MARK_COLUMNS, PROPOSED))  # release 0.1 had none
+        for in_sample in ((), (IN_SAMPLE,))
     ],
     "explain": [EXPLANATION_COLUMNS],
 }

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polar_core.data import Bools, Floats, Histories, Trajectories
+from polar_core.storage import storable
 
 from ..tables.schema import Schema
 from .bedside import RESUSCITATION, TARGET_PRESSURE, Bedside
@@ -32,6 +33,7 @@ class Guideline:
         return GuidelineRule(self.schema, int(counts[:-1].argmax()))
 
 
+@storable
 @dataclass(frozen=True)
 class GuidelineRule:
     """A policy for raw histories. Where its action is closed, it takes the nearest open one, the higher in a tie."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from polar_core.baselines import BASELINES, Baseline
 from polar_core.nuisance.adapters import NuisanceModels
+from polar_core.polar.fitted import polar_behind
 from polar_core.polar.learner import Polar
 from polar_core.polar.tree import PolarTree
 from polar_core.protocols import CheckedLearner, Learner
@@ -100,6 +101,34 @@ LEARNERS: dict[str, Method] = {
     "guideline": _comparator("guideline"),
     "clinician": lambda settings, schema: {},  # observed, not learned
 }
+
+
+def check_method(method: object) -> str:
+    """The name under which a policy of this method is saved, for a method that `fit` can use."""
+    known = [name for name in LEARNERS if name not in ("clinician", "polar_cv")]
+    if method == "polar_cv":
+        return "polar"
+    if method == "clinician":
+        raise InputError(
+            "The method clinician is observed, not learned. For a model of the clinicians, give imitation."
+        )
+    if not isinstance(method, str) or method not in known:
+        raise InputError(f"There is no method {method!r}. Give one of {', '.join(known)}.")
+    return method
+
+
+def learner_for(method: str, c: float | None, settings: Settings, schema: Schema) -> Learner:
+    """The one learner of a method, for `fit`. Where it rests on POLAR and `c` is None, cross-validation chooses c."""
+    if c is not None:
+        settings = settings.model_copy(update={"polar": settings.polar.model_copy(update={"c": (c,)})})
+    learner = LEARNERS["polar_cv" if method == "polar" else method](settings, schema).get(None)
+    if learner is None:
+        needs = "an action that does nothing at every stage, such as 'none' or 0"
+        needs = needs if method == "no_treatment" else "a table of the disease that it was written for"
+        raise InputError(f"The method {method} needs {needs}. Choose another method.")
+    if c is not None and not polar_behind(learner):
+        raise InputError(f"c is POLAR's pessimism, and the method {method} has none. Leave out either c or the method.")
+    return learner
 
 
 def learners_for(settings: Settings, schema: Schema, own: Mapping[str, Learner] | None = None) -> dict[Label, Learner]:

@@ -1,19 +1,22 @@
 """One policy from raw trajectories, with all that it needs to be applied to new patients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polar_core.data import Bools, Floats, Histories, Trajectories
+from polar_core.blinding import blinded, blinded_histories
+from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
 from polar_core.dynamics import Dynamics
+from polar_core.nuisance.behaviour import fit_behaviour
 from polar_core.nuisance.support import SupportModel, fit_support
 from polar_core.polar.learner import Polar
-from polar_core.polar.policy import HistoryBasis, SoftmaxPolicy
+from polar_core.polar.policy import HistoryBasis
+from polar_core.protocols import AnyPolicy, Learner, ModifiedPolicy, Policy, ask, through
 from polar_core.scaling import Scaling
-from polar_core.settings import PolarSettings, ScalingKind
+from polar_core.settings import ScalingKind
 from polar_core.storage import storable
 
-__all__ = ["FittedPolicy", "fit_policy"]
+__all__ = ["FittedPolicy", "fit_policy", "polar_behind"]
 
 _RANGE_MARGIN = 0.25
 _DISTANCE_MARGIN = 1.5
@@ -51,60 +54,102 @@ class FamiliarRegion:
 @storable
 @dataclass(frozen=True)
 class FittedPolicy:
-    """A POLAR policy on raw histories, in which NaN is unknown."""
+    """Any learner's policy on raw histories, in which NaN is unknown."""
 
-    c: float
+    c: float | None
+    """None for a method that does not rest on POLAR, as are `dynamics`."""
     scaling: Scaling
-    policy: SoftmaxPolicy
-    dynamics: Dynamics
+    policy: AnyPolicy
+    dynamics: Dynamics | None
     familiar: tuple[FamiliarRegion, ...]
     seen: SupportModel | None = None
     window: int | None = None
     """How many of the latest states `familiar` looks at. None: all."""
+    clinicians: Policy | None = None
+    """For a modified policy, the fitted clinicians. They propose an action where none is given."""
+    unscaled: bool = False
+    """Whether `policy` takes raw histories, as a clinical rule does."""
+    hidden: tuple[tuple[int, ...], ...] | None = None
+    """The training data's `adjust_only`."""
 
-    def probabilities(self, histories: Histories) -> Floats:
-        """Shape (n, A)."""
-        probabilities = self.policy.probabilities(self.scaling.histories(histories)).astype(np.float64)
-        return probabilities / probabilities.sum(axis=1, keepdims=True)
+    @property
+    def on_raw(self) -> AnyPolicy:
+        """The policy, or the modified policy, for raw histories."""
+        return self.policy if self.unscaled else through(self.scaling.histories, self.policy)
 
-    def uncertainty(self, histories: Histories) -> Floats:
-        """Gamma for every action, (n, A)."""
+    def probabilities(self, histories: Histories, proposed: Ints | None = None) -> Floats:
+        """Shape (n, A). A modified policy starts from each row's `proposed` action, which is negative for none."""
+        answer = ask(self.on_raw, histories).astype(np.float64)
+        if self.clinicians is not None:
+            proposals = self.clinicians.probabilities(self._visible(histories)).astype(np.float64)
+            if proposed is not None:
+                given = proposed >= 0
+                proposals[given] = np.eye(proposals.shape[1])[proposed[given]]
+            answer = np.einsum("np,npa->na", proposals, answer)
+        return answer / answer.sum(axis=1, keepdims=True)
+
+    def uncertainty(self, histories: Histories) -> Floats | None:
+        """Gamma for every action, (n, A). None without dynamics."""
+        if self.dynamics is None:
+            return None
         return self.dynamics.uncertainty(self.scaling.histories(histories))
 
-    def unsupported(self, histories: Histories) -> Bools:
-        """The actions that such patients (almost) never got, (n, A). A policy of release 0.1 knows of none."""
+    def unsupported(self, histories: Histories) -> Bools | None:
+        """The actions that such patients (almost) never got, (n, A). None for a policy of release 0.1."""
         if self.seen is None:
-            return np.zeros((len(histories), len(self.policy.theta[histories.stage])), dtype=bool)
-        return self.seen.unsupported(self.scaling.histories(histories))
+            return None
+        return self.seen.unsupported(self._visible(histories))
 
     def unfamiliar(self, histories: Histories) -> Bools:
         """Which histories lie far from all that the policy was fitted to, (n,)."""
-        return self.familiar[histories.stage].excludes(_unclipped(self.scaling, histories, self.window))
+        states = _unclipped(self.scaling, histories, self.window, self.hidden)
+        return self.familiar[histories.stage].excludes(states)
 
-
-def _unclipped(scaling: Scaling, histories: Histories, window: int | None) -> Floats:
-    stages = range(histories.stage + 1)[-(window or 0) :]
-    return np.hstack([scaling.stages[k].unclipped(histories.states[k]) for k in stages])
+    def _visible(self, histories: Histories) -> Histories:
+        return blinded_histories(self.scaling.histories(histories), self.hidden)
 
 
 def fit_policy(
-    data: Trajectories,
-    settings: PolarSettings,
-    *,
-    c: float | None = None,
-    seed: int = 0,
-    scaling: ScalingKind = "robust",
+    data: Trajectories, learner: Learner, *, seed: int = 0, scaling: ScalingKind = "robust", unscaled: bool = False
 ) -> FittedPolicy:
-    """Scale raw `data` and run POLAR. Without `c`, cross-validation picks one from `settings.c`."""
-    HistoryBasis.for_data(data, settings)  # refuses what is too large, before any work
+    """Scale raw `data` and fit `learner`, which gets the raw data if it is `unscaled`.
+
+    POLAR gives the policy its c and its dynamics. So does a learner that holds a `Polar` as its attribute `polar`.
+    """
+    polar = polar_behind(learner)
+    if polar:
+        HistoryBasis.for_data(data, polar.settings)  # refuses what is too large, before any work
     fitted_scaling = Scaling.fit(data, scaling)
     scaled = fitted_scaling.apply(data)
-    learner = Polar(settings if c is None else settings.model_copy(update={"c": (float(c),)}))
-    c, fit = learner.pessimism(scaled, seed=seed), learner.fit_grid(scaled, seed=seed)
-    stages = (data.histories(k).take(data.at_risk(k)) for k in range(data.n_stages))
-    familiar = tuple(
-        FamiliarRegion.fit(_unclipped(fitted_scaling, histories, _FAMILIAR_WINDOW)) for histories in stages
-    )
+    policy = learner.fit(data if unscaled else scaled, seed=seed)
+
+    familiar = []
+    for stage in range(data.n_stages):
+        histories = data.histories(stage).take(data.at_risk(stage))
+        familiar.append(FamiliarRegion.fit(_unclipped(fitted_scaling, histories, _FAMILIAR_WINDOW, data.adjust_only)))
     return FittedPolicy(
-        c, fitted_scaling, fit.policy(c), fit.dynamics, familiar, fit_support(scaled, seed=seed), _FAMILIAR_WINDOW
+        c=polar.pessimism(scaled, seed=seed) if polar else None,
+        scaling=fitted_scaling,
+        policy=policy,
+        dynamics=polar.fit_grid(scaled, seed=seed).dynamics if polar else None,
+        familiar=tuple(familiar),
+        seen=fit_support(blinded(scaled), seed=seed),
+        window=_FAMILIAR_WINDOW,
+        clinicians=fit_behaviour(blinded(scaled), seed=seed) if isinstance(policy, ModifiedPolicy) else None,
+        unscaled=unscaled,
+        hidden=data.adjust_only,
     )
+
+
+def polar_behind(learner: Learner) -> Polar | None:
+    """The POLAR that a learner is, or rests on."""
+    return learner if isinstance(learner, Polar) else getattr(learner, "polar", None)
+
+
+def _unclipped(
+    scaling: Scaling, histories: Histories, window: int | None, hidden: tuple[tuple[int, ...], ...] | None
+) -> Floats:
+    """The latest states side by side, scaled but not held to [0, 1]."""
+    states = tuple(stage.unclipped(state) for stage, state in zip(scaling.stages, histories.states, strict=False))
+    visible = blinded_histories(replace(histories, states=states), hidden).states
+    return np.hstack(visible[-(window or 0) :])

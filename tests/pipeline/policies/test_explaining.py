@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 from benchmarks.hospital import hospital_table
 from flows.cli.app import app
 from pipeline.api import fit, load_policy
+from pipeline.policies.asking import Question
 from pipeline.policies.explanations import BASELINE, EXPLANATION_COLUMNS, explanations
-from pipeline.policies.recommendations import panel_for
 from pipeline.policies.rules import _roundest, rules
 from pipeline.reading import read_trajectories
 from pipeline.settings import load_settings
@@ -26,7 +26,7 @@ STORED = next((Path(__file__).parents[2] / "release_0_1").rglob("held_out.csv"))
 
 
 def explained(policy, table):
-    return explanations(policy, panel_for(policy, table, SETTINGS, outcomes=False), SETTINGS)
+    return explanations(Question.about(policy, table, SETTINGS))
 
 
 def assert_adds_up(policy, table):

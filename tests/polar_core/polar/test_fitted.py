@@ -6,6 +6,7 @@ import pytest
 from polar_core import storage
 from polar_core.data import Histories, Trajectories
 from polar_core.polar.fitted import fit_policy
+from polar_core.polar.learner import Polar
 from polar_core.settings import GPSettings, PolarSettings
 from tests.polar_core.worlds import COIN, helps_the_sick, simulate
 
@@ -17,7 +18,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def fitted(data):
-    return fit_policy(data, PolarSettings(support=0.05, gp=GPSettings(inducing_points=16, steps=5)), c=5)
+    return fit_policy(data, Polar(PolarSettings(support=0.05, gp=GPSettings(inducing_points=16, steps=5)), c=5))
 
 
 def test_a_saved_policy_gives_the_same_answers(fitted, data, tmp_path):
@@ -51,4 +52,4 @@ def test_cross_validation_rejects_a_c_that_gives_up_a_real_gain():
     rng = np.random.default_rng(0)
     actions = (rng.random((1000, 1)) < 0.1).astype(int)
     data = Trajectories((rng.random((1000, 2)),), actions, actions + rng.standard_normal((1000, 1)), (np.eye(2),))
-    assert fit_policy(data, PolarSettings(dynamics="linear", c=(1, 200, 400))).c == 1
+    assert fit_policy(data, Polar(PolarSettings(dynamics="linear", c=(1, 200, 400)))).c == 1

@@ -14,6 +14,7 @@ from polar_core.nuisance.behaviour import fit_behaviour
 from polar_core.ope.evaluation import taken
 from polar_core.polar.critic import World, build_critic
 from polar_core.polar.fitted import fit_policy
+from polar_core.polar.learner import Polar
 from polar_core.polar.loop import fit_polar, improve
 from polar_core.polar.policy import HistoryBasis, Support, TooLargeError, open_actions
 from polar_core.settings import GPSettings, PolarSettings
@@ -139,7 +140,8 @@ def test_support_bars_what_clinicians_never_do_in_training_and_afterwards():
     clinicians = Rule(lambda h: 0.5 if h.stage == 0 else np.where(severity(h) > 0.5, 0.003, 0.6))
     data = simulate(clinicians, reward, 4000, 0)
     free, barred = (
-        fit_policy(data, PolarSettings(dynamics="linear", support=s, within_support=False), c=0) for s in (0, 0.05)
+        fit_policy(data, Polar(PolarSettings(dynamics="linear", support=s, within_support=False), c=0))
+        for s in (0, 0.05)
     )
     sick = data.take(data.states[1][:, 0] > 0.55).histories(1)
     assert free.probabilities(sick)[:, 1].mean() > 0.9
@@ -183,7 +185,7 @@ def test_any_shape_of_data_gives_probabilities(stages, n, reward_size, options):
     actions = rng.integers([n_actions for _, n_actions in stages], size=(n, len(stages)))
     data = Trajectories(states, actions, reward_size * rng.random(actions.shape), tuple(np.eye(a) for _, a in stages))
     quick = PolarSettings(iterations=2, n_histories=10, gp=GPSettings(inducing_points=8, steps=2), **options)
-    fitted = fit_policy(data, quick)
+    fitted = fit_policy(data, Polar(quick))
     for stage in range(len(stages)):
         probabilities = fitted.probabilities(data.histories(stage))
         assert (probabilities >= 0).all()
