@@ -6,7 +6,7 @@ from prefect import flow
 
 from flows.runtime.faults import details_kept
 from flows.tasks import PrefectRunner
-from pipeline.io.progress import say
+from pipeline.io.progress import progress_bar, say
 from pipeline.runs.checkpoints import Checkpoints
 from pipeline.runs.folder import RunFolder
 from pipeline.runs.manifest import Manifest, Timings, new_manifest, write_manifest
@@ -36,9 +36,12 @@ def run_simulation(
         units = [WorkUnit(job.key, "Simulate", f"Simulate {job.name}", job_arrays, (job,)) for job in jobs(settings)]
         missing = set(checkpoints.missing(unit.name for unit in units))
         say(f"Simulations: {len(missing):,} to compute, {len(units) - len(missing):,} kept from an earlier run.")
-        with timings.of("simulation"):
-            todo = [unit for unit in units if unit.name in missing]
-            runner.compute(todo, checkpoints, label="Simulating", shared=None, workers=workers)
+        todo = [unit for unit in units if unit.name in missing]
+        computing = runner.computing(todo, checkpoints, shared=None, workers=workers)
+        with timings.of("simulation"), computing as finished, progress_bar() as update:
+            update("Simulating", 0)
+            for done, _ in enumerate(finished, 1):
+                update("Simulating", done / len(todo))
         with timings.of("summary"):
             results = [checkpoints.load(unit.name) for unit in units]
             table = runner.step("Summarise and draw", write_simulation, settings, results, stage)

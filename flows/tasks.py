@@ -1,11 +1,11 @@
 """Prefect tasks, and spreading many of them over workers."""
 
 import queue
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from typing import Any, TypeVar
 
 from prefect import Task, get_run_logger, task
@@ -19,7 +19,7 @@ from flows.runtime import cluster
 from flows.runtime.cluster import Sealed
 from flows.runtime.faults import TransientError, safe_errors
 from flows.runtime.pool import WorkerPool
-from pipeline.io.progress import progress_bar, say
+from pipeline.io.progress import say
 from pipeline.runs.checkpoints import Checkpoints
 from pipeline.runs.resources import default_workers
 from pipeline.runs.runner import WorkUnit
@@ -62,6 +62,33 @@ class Workers:
     result: Callable[[PrefectFuture[Sealed]], Sealed] = lambda future: future.result()
 
 
+class _Work:
+    """Units on their way through the workers."""
+
+    def __init__(self, pool: Workers, waiting: deque[WorkUnit], checkpoints: Checkpoints) -> None:
+        self.waiting = waiting
+        self._pool = pool
+        self._checkpoints = checkpoints
+        self._running: dict[PrefectFuture[Sealed], WorkUnit] = {}
+        self._ended: queue.SimpleQueue[PrefectFuture[Sealed]] = queue.SimpleQueue()
+
+    def submit(self) -> None:
+        """Start as many as may be under way."""
+        for _ in range(min(len(self.waiting), self._pool.capacity() - len(self._running))):
+            unit = self.waiting.popleft()
+            future = self._pool.submit(unit)
+            self._running[future] = unit
+            future.add_done_callback(self._ended.put)
+
+    def finished(self) -> Iterator[WorkUnit]:
+        while self._running:
+            future = self._ended.get()
+            unit = self._running.pop(future)
+            self._checkpoints.save(unit.name, self._pool.result(future).value)
+            yield unit
+            self.submit()
+
+
 @dataclass(frozen=True)
 class PrefectRunner:
     """A `Runner` whose steps are tasks of the current flow."""
@@ -76,35 +103,27 @@ class PrefectRunner:
     def step(self, title: str, function: Callable[..., T], *arguments: Any, **options: Any) -> T:
         return _task(title, title)(Sealed(partial(function, *arguments, **options))).value
 
-    def compute(
+    @contextmanager
+    def computing(
         self,
         units: Sequence[WorkUnit],
         checkpoints: Checkpoints,
         *,
-        label: str,
         shared: Any,
         workers: int | None,
         n_values: int = 0,
-    ) -> None:
+    ) -> Iterator[Iterator[WorkUnit]]:
         if not units:
+            yield iter(())
             return
-        waiting = iter(units)
-        running: dict[PrefectFuture[Sealed], WorkUnit] = {}
-        finished: queue.SimpleQueue[PrefectFuture[Sealed]] = queue.SimpleQueue()
-        place = (
-            _dask_workers(self.dask, shared)
-            if self.dask
-            else _local_workers(workers or default_workers(n_values), shared)
-        )
-        with place as pool, progress_bar() as update:
-            for done in range(len(units)):
-                update(label, done / len(units))
-                for unit in islice(waiting, max(0, pool.capacity() - len(running))):
-                    future = pool.submit(unit)
-                    running[future] = unit
-                    future.add_done_callback(finished.put)
-                future = finished.get()
-                checkpoints.save(running.pop(future).name, pool.result(future).value)
+        count = workers or default_workers(n_values)
+        with _dask_workers(self.dask, shared) if self.dask else _local_workers(count, shared) as pool:
+            work = _Work(pool, deque(units), checkpoints)
+            work.submit()
+            yield work.finished()
+            # A task that is cut off would show as failed, so those under way may end.
+            work.waiting.clear()
+            deque(work.finished(), maxlen=0)
 
     def tell(self, message: str) -> None:
         get_run_logger().info(message)

@@ -1,26 +1,24 @@
 """The main job from source to report, in the one order that `polar run`, `polar serve` and Python all follow."""
 
 import uuid
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from .building import Build
 from .errors import InputError
 from .io.progress import progress_bar
 from .report.publishing import add_report
-from .runs import history, sources, study
-from .runs.checkpoints import Checkpoints
+from .runs import history, interim, sources, study
 from .runs.folder import COHORT, RunFolder, copy_files
-from .runs.manifest import MANIFEST, Manifest, Timings, new_manifest, write_manifest
-from .runs.runner import Runner, WorkUnit
+from .runs.manifest import MANIFEST, Manifest, Timings, write_manifest
+from .runs.runner import Runner
 from .runs.study import Inputs
 from .settings import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .study import Study
     from .study.methods import Plugins
 
 
@@ -68,11 +66,13 @@ def run_into(
         inputs = replace(inputs, plugins=plugins, nonce=uuid.uuid4().hex)
     if manifest := folder.finished(inputs.result_key(settings)):
         runner.tell("Input and settings are unchanged, so the results in this folder stand.")
+        interim.remove(folder)
         return manifest
     from_own_cohort = isinstance(source, Path) and source.resolve().is_relative_to((folder.path / COHORT).resolve())
     with folder.staging() as stage:
-        manifest = build_results(runner, folder, inputs, settings, timings, stage, previous=folder.path, report=report)
+        manifest = Build(runner, folder, inputs, settings, timings, report).results(stage, previous=folder.path)
         folder.publish(stage, spare=COHORT if from_own_cohort else None)
+    interim.remove(folder)
     return manifest
 
 
@@ -90,8 +90,10 @@ def run_on_schedule(runner: Runner, folder: RunFolder, source: Path, settings: S
             finish = add_report if manifest.get("drift") else write_manifest
             manifest = finish(stage, {**manifest, "same_as": manifest.get("same_as", previous), "drift": None})
         else:
-            manifest = build_results(runner, folder, inputs, settings, timings, stage, previous=latest.path)
-        return history.add_run(folder, stage), manifest
+            manifest = Build(runner, folder, inputs, settings, timings).results(stage, previous=latest.path)
+        run = history.add_run(folder, stage)
+    interim.remove(folder)
+    return run, manifest
 
 
 def gather_inputs(
@@ -134,94 +136,3 @@ def _population(
         )
     runner.tell(f"The {cohort} has {extraction.n_stays:,} stays{' (kept from an earlier run)' * extraction.reused}.")
     return study.cohort_inputs(sources.cohort_folder(folder, other=other), source, extraction)
-
-
-def build_results(
-    runner: Runner,
-    folder: RunFolder,
-    inputs: Inputs,
-    settings: Settings,
-    timings: Timings,
-    stage: Path,
-    *,
-    previous: Path,
-    report: bool = True,
-) -> Manifest:
-    """Write all the results into `stage`, with what has changed since the run in `previous`, if there is one."""
-    from .runs import transport
-    from .runs.drift import drift
-    from .study.transport import match_population
-
-    key = inputs.result_key(settings)
-    if inputs.cohort:  # the antibiotics list that was used depends on the database
-        settings = sources.as_extracted(inputs.table, settings)
-    with timings.of("preparation"):
-        saved, notes, warnings = _announced(
-            runner, "Prepare what all splits share", study.prepare, folder, inputs, settings
-        )
-    checkpoints = Checkpoints(folder.work / "splits", saved.name)
-    units = [WorkUnit(study.POLICY, "Fit the policy", "Fit the policy on all the data", study.policy_arrays)] + [
-        WorkUnit(
-            study.split_name(split),
-            "Learn and evaluate",
-            f"Learn and evaluate split {split}",
-            study.split_arrays,
-            (split,),
-        )
-        for split in range(settings.splits)
-    ]
-    if inputs.other:
-        other = runner.step("Read the other population", match_population, study.open_study(saved), inputs.other.table)
-        name, title = f"transport-{inputs.other.result_key(Settings())}", "Judge the policies on the other population"
-        units.insert(0, WorkUnit(name, "Transport", title, transport.transport_arrays, (other, inputs.other.hospital)))
-    missing = set(checkpoints.missing(unit.name for unit in units))
-    computed = len(missing & set(map(study.split_name, range(settings.splits))))
-    runner.tell(f"Splits: {computed:,} to compute, {settings.splits - computed:,} kept from an earlier run.")
-    with timings.of("splits"):
-        runner.compute(
-            [unit for unit in units if unit.name in missing],
-            checkpoints,
-            label="Learning and evaluating",
-            shared=_shared(runner, saved, inputs),
-            workers=settings.resources.workers,
-            n_values=study.n_values(study.open_study(saved).data),
-        )
-    with timings.of("summary"):
-        headline = _announced(runner, "Summarise the splits", study.summarise, saved, checkpoints, settings, stage)
-    if inputs.cohort:
-        sources.stage_cohort(folder, stage, private=settings.private_files)
-    manifest = new_manifest(
-        "run",
-        key=key,
-        settings=settings.model_dump(mode="json"),
-        source=inputs.source,
-        inputs=inputs.fingerprints,
-        plugins=inputs.plugins.description() if inputs.plugins else {},
-        timings=timings,
-        splits_computed=computed,
-        notes=notes,
-        warnings=inputs.warnings + warnings,
-        attrition=inputs.attrition,
-        comparison=inputs.comparison,
-        checks=inputs.checks,
-        **headline,
-    )
-    if inputs.other:
-        manifest["transport"] = transport.summarise(checkpoints.load(name), inputs, other, stage, manifest)
-    manifest["drift"] = drift(previous, stage, manifest)
-    if not report:
-        return write_manifest(stage, manifest)
-    return _announced(runner, "Write the report", add_report, stage, manifest)
-
-
-def _shared(runner: Runner, saved: Path, inputs: Inputs) -> "Study | Path":
-    """What goes to the workers: the study's folder where that is enough."""
-    if inputs.plugins:
-        return replace(study.open_study(saved), plugins=inputs.plugins)
-    return saved if runner.shares_disk else study.open_study(saved)
-
-
-def _announced(runner: Runner, title: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    with progress_bar() as update:
-        update(title, 0)
-        return runner.step(title, function, *arguments)

@@ -6,10 +6,11 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-from pydantic import BaseModel, Field, ValidationError, field_validator
+from pydantic import BaseModel, Field, ValidationError, ValidatorFunctionWrapHandler, field_validator
 
 from polar_core.formats import FORMAT_VERSION, check_format
 from polar_core.settings import EvaluationSettings, FrozenSettings, PolarSettings, ScalingKind
@@ -20,6 +21,9 @@ from .sepsis.settings import CohortSettings
 from .tables.settings import TableSettings
 
 __all__ = ["METHODS", "Settings", "load_settings"]
+
+PAPER_SPLITS = 200
+_MOST_SPLITS = 100_000
 
 _CURE_BY_CATEGORY = {
     "Zs": "Type a plain space instead.",
@@ -75,8 +79,8 @@ class Settings(FrozenSettings):
     """The version of the settings file's format."""
     preset: Literal["authors", "trial"] | None = None
     """A bundle of settings, which all others override."""
-    splits: int = Field(default=200, ge=1, le=100_000)
-    """Random 50/50 splits into a training and a test half."""
+    splits: int | Literal["auto"] = PAPER_SPLITS
+    """Random 50/50 splits into a training and a test half. `auto` stops, by 200, once more would change little."""
     split_by: Literal["patient", "trajectory"] = "patient"
     """What a split keeps together."""
     seed: int = Field(default=0, ge=0, lt=2**32)
@@ -97,6 +101,19 @@ class Settings(FrozenSettings):
     polar: PolarSettings = PolarSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
     resources: ResourceSettings = ResourceSettings()
+
+    @property
+    def most_splits(self) -> int:
+        return PAPER_SPLITS if self.splits == "auto" else self.splits
+
+    @field_validator("splits", mode="wrap")
+    @classmethod
+    def _a_count_or_auto(cls, given: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        with suppress(ValidationError):
+            splits = validate(given)
+            if splits == "auto" or 1 <= splits <= _MOST_SPLITS:
+                return splits
+        raise ValueError(f"It should be 'auto', or a whole number from 1 to {_MOST_SPLITS:,}")
 
     @field_validator("format_version")
     @classmethod

@@ -17,7 +17,10 @@ Preset = Annotated[
     str | None,
     Option(metavar="NAME", help="trial (the question that a clinician would ask) or authors (the paper's choices)."),
 ]
-Splits = Annotated[int | None, Option(metavar="N", help="Random 50/50 splits by patient. Default: 200.")]
+Splits = Annotated[
+    str | None,
+    Option(metavar="N|auto", help="Random 50/50 splits by patient; auto stops once more change little. Default: 200."),
+]
 Methods = Annotated[list[str] | None, Option(metavar="A,B", help="Methods, such as polar,dtr_q. Default: all.")]
 DropIncomplete = Annotated[
     bool, Option("--drop-incomplete", help="Leave out trajectories that end early, instead of refusing the table.")

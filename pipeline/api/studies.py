@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -83,7 +83,7 @@ class Cohort:
 def study(
     source: Source | None = None,
     *,
-    splits: int | None = None,
+    splits: int | Literal["auto"] | None = None,
     methods: Sequence[str] | None = None,
     learners: Mapping[str, Learner] | None = None,
     behaviour_model: Any = None,
@@ -103,7 +103,7 @@ def study(
 
     Args:
         source: A MIMIC folder, a cohort or a trajectory table. Without one, a synthetic hospital.
-        splits: How many random splits; by default 200.
+        splits: How many random splits; by default 200. "auto" stops once more would change little.
         methods: Which of our methods to run; by default all. An empty list runs your `learners` alone.
         learners: Your own, by the name that their rows get in `method`.
         behaviour_model: As for `evaluate`.

@@ -25,18 +25,23 @@ def say(message: str = "") -> None:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[str, float], None]]:
-    """Yield `update(label, fraction done)`. A terminal gets a bar with the time left, and a log an occasional line."""
+def progress_bar() -> Iterator[Callable[..., None]]:
+    """Yield `update(label, fraction done, news)`.
+
+    A terminal gets a bar with the time left, and a log an occasional line. Any news gets a line of its own at once.
+    """
     console = console_for(stderr=True)
     start, logged = time.monotonic(), float("-inf")
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     bar = Progress(*columns, TextColumn("{task.fields[left]}"), console=console, transient=True, refresh_per_second=2)
     row = bar.add_task("", total=1, left="")
 
-    def update(label: str, fraction: float) -> None:
+    def update(label: str, fraction: float, news: str = "") -> None:
         nonlocal logged
         now = time.monotonic()
         left = f"{timedelta(seconds=round((now - start) * (1 / fraction - 1)))} left" if 0 < fraction < 1 else ""
+        if news:
+            console.print(news, soft_wrap=True)
         if console.is_interactive:
             bar.update(row, description=label, completed=fraction, left=left)
             bar.start()

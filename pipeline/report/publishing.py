@@ -21,6 +21,10 @@ def rebuild_report(path: Path) -> Path:
     manifest = read_manifest(path)
     if manifest is None or manifest["command"] != "run":
         raise InputError(f"{path} holds no finished run: {MANIFEST} is missing or not from polar run. Run that first.")
+    if manifest.get("interim"):
+        raise InputError(
+            f"{path} holds interim results, which the run itself renews. Give the folder of a finished run."
+        )
     sources = [name for name in manifest["files"] if Path(name).parts[0] not in ("report.html", "figures")]
     for name in sources:
         if name.endswith(".parquet") and Path(name).parts[0] != COHORT and not (path / name).is_file():

@@ -171,7 +171,15 @@ def read_run(folder: Path) -> Run:
         further["conclusions"] = conclusions_table(stored)
     outcomes = _named(every_outcome(stored))
     further["outcomes"] = outcomes[outcomes["is_primary"]]
-    run = Run(manifest, domain_of_results(stored), outcomes, **tables, further=further, origins=None, dose_edges=None)
+    run = Run(
+        manifest,
+        domain_of_results(stored),
+        outcomes,
+        **tables,
+        further=further,
+        origins=None,
+        dose_edges=manifest.get("dose_edges"),
+    )
     if run.database == "MIMIC-IV":  # the paper's values are of MIMIC-III
         outcomes["published_value"] = float("nan")
     bins = folder / COHORT / "bins.parquet"

@@ -1,10 +1,12 @@
 """Where the steps of a job run. Here they run without a server; `flows` runs the same steps as Prefect tasks."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from ..io.progress import progress_bar, say
+from ..io.progress import say
 from .checkpoints import Arrays, Checkpoints
 from .resources import default_workers
 
@@ -36,17 +38,20 @@ class Runner(Protocol):
         """Run `function` in this process."""
         ...
 
-    def compute(
+    def computing(
         self,
         units: Sequence[WorkUnit],
         checkpoints: Checkpoints,
         *,
-        label: str,
         shared: Any,
         workers: int | None,
         n_values: int = 0,
-    ) -> None:
-        """Run every unit, and save each result as soon as it is there. `n_values` sizes the default of `workers`."""
+    ) -> AbstractContextManager[Iterator[WorkUnit]]:
+        """Start on the units in their order, and give each once its result is saved.
+
+        The workers begin at once, so the caller can do other work before it asks for the first. Leaving the block
+        gives up the units that remain. `n_values` sizes the default of `workers`.
+        """
         ...
 
     def tell(self, message: str) -> None: ...
@@ -62,29 +67,34 @@ class LocalRunner:
     def step(self, title: str, function: Callable[..., T], *arguments: Any, **options: Any) -> T:
         return function(*arguments, **options)
 
-    def compute(
+    @contextmanager
+    def computing(
         self,
         units: Sequence[WorkUnit],
         checkpoints: Checkpoints,
         *,
-        label: str,
         shared: Any,
         workers: int | None,
         n_values: int = 0,
-    ) -> None:
+    ) -> Iterator[Iterator[WorkUnit]]:
         from joblib import Parallel, delayed
 
         worthwhile = self.parallel_by_default and len(units) >= _FEWEST_UNITS_FOR_WORKERS
+        count = workers or (default_workers(n_values) if worthwhile else 1)
         # Without `max_nbytes`, joblib would put patients' rows into temporary files.
-        pool = Parallel(
-            workers or (default_workers(n_values) if worthwhile else 1), return_as="generator", max_nbytes=None
-        )
-        with progress_bar() as update:
-            update(label, 0)
-            results = pool(delayed(unit.function)(shared, *unit.arguments) for unit in units)
-            for done, (unit, arrays) in enumerate(zip(units, results, strict=True), 1):
+        pool = Parallel(count, return_as="generator", max_nbytes=None, batch_size=1)
+        results = pool(delayed(unit.function)(shared, *unit.arguments) for unit in units)
+
+        def finished() -> Iterator[WorkUnit]:
+            for arrays, unit in zip(results, units, strict=True):
                 checkpoints.save(unit.name, arrays)
-                update(label, done / len(units))
+                yield unit
+
+        try:
+            yield finished()
+        finally:
+            with warnings.catch_warnings(action="ignore"):  # joblib warns of the units that it gives up
+                results.close()
 
     def tell(self, message: str) -> None:
         say(message)

@@ -1,8 +1,11 @@
 """The steps of the main job, as plain functions. `job` puts them in order."""
 
+import os
 import tempfile
-from dataclasses import dataclass, field
-from functools import lru_cache
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,9 +25,13 @@ if TYPE_CHECKING:
     from polar_core.data import Trajectories
 
     from ..mimic import Extraction
-    from ..study import Study
+    from ..study import SplitResult, Study
     from ..study.methods import Plugins
     from ..synthetic import Hospital
+    from ..tables import TrajectoryTable
+
+_WITH_MODELS = "with-models"
+_POLL_SECONDS = 0.2
 
 POLICY = "policy"
 RESULT_TABLES = (
@@ -108,39 +115,62 @@ def cohort_inputs(cohort: Path, tables: Path, extraction: "Extraction") -> Input
     )
 
 
-def prepare(folder: RunFolder, inputs: Inputs, settings: Settings) -> tuple[Path, list[str], list[str]]:
-    """Do the work that all splits share, unless it is kept. Returns its folder, and the table's notes and warnings."""
+def prepare(folder: RunFolder, inputs: Inputs, settings: Settings) -> tuple[Path, "TrajectoryTable"]:
+    """Read the table, and save what the learners need unless it is kept. Returns that folder too."""
     from ..reading import read_trajectories
-    from ..study import prepare_study, study_key
+    from ..study import prepare_learning, study_key
 
     settings = settings.model_copy(update={"test_on": None})  # it changes no split
     table = read_trajectories(inputs.table, table=settings.table, cohort=settings.cohort)
     key = study_key(table, settings, hospital=inputs.hospital)
     saved = folder.work / "study" / digest(key, code_version(), inputs.nonce)
     if not saved.exists():
-        threads = settings.resources.workers or default_workers(n_values(table.data))
-        study = prepare_study(table, settings, hospital=inputs.hospital, plugins=inputs.plugins, threads=threads)
-        with atomic_folder(saved, private=True) as partial:
-            study.save(partial)
+        with atomic_folder(saved, private=True) as unfinished:
+            prepare_learning(table, settings).save(unfinished)
     keep_newest(saved, 1)
-    return saved, list(table.notes), list(table.warnings)
+    return saved, table
+
+
+def has_shared_models(saved: Path) -> bool:
+    return (saved / _WITH_MODELS).exists()
+
+
+def fit_shared_models(saved: Path, table: "TrajectoryTable", inputs: Inputs, workers: int | None) -> None:
+    """Do the work that all splits share, and save the whole study inside the folder of `prepare`."""
+    from ..study import prepare_study
+
+    threads = workers or default_workers(n_values(table.data))
+    settings = open_study(saved).settings
+    study = prepare_study(table, settings, hospital=inputs.hospital, plugins=inputs.plugins, threads=threads)
+    with atomic_folder(saved / _WITH_MODELS, private=True) as unfinished:
+        study.save(unfinished)
+
+
+def open_study(saved: Path) -> "Study":
+    """With the shared models, if they are there yet."""
+    return _open(saved / _WITH_MODELS if has_shared_models(saved) else saved)
 
 
 @lru_cache(maxsize=1)
-def open_study(saved: Path) -> "Study":
+def _open(folder: Path) -> "Study":
     """Once per process. The arrays are memory-mapped, so all the workers of a machine share one copy."""
     from ..study import Study
 
-    return Study.open(saved)
+    return Study.open(folder)
+
+
+def _with_shared_models(saved: Path, parent: int) -> "Study":
+    """Wait for the process that fits them. If that fails it stops its workers, and if it is killed they notice."""
+    while not has_shared_models(saved):
+        if os.getppid() != parent:
+            os._exit(1)
+        time.sleep(_POLL_SECONDS)
+    return open_study(saved)
 
 
 def n_values(data: "Trajectories") -> int:
     """The size of a cohort, as far as memory goes: its features, and for each action a probability."""
     return sum(state.size for state in data.states) + len(data) * sum(data.n_actions)
-
-
-def split_name(split: int) -> str:
-    return f"split-{split}"
 
 
 def opened(study: "Study | Path") -> "Study":
@@ -152,7 +182,8 @@ def split_arrays(study: "Study | Path", split: int) -> Arrays:
 
     from ..study import run_split
 
-    return storage.to_arrays(run_split(opened(study), split))
+    prepared = partial(_with_shared_models, study, os.getppid()) if isinstance(study, Path) else None
+    return storage.to_arrays(run_split(opened(study), split, prepared))
 
 
 def policy_arrays(study: "Study | Path") -> Arrays:
@@ -161,27 +192,35 @@ def policy_arrays(study: "Study | Path") -> Arrays:
     study = opened(study)
     with tempfile.TemporaryDirectory() as scratch:
         # The checkpoint outlives changes to these two.
+        # Its result must not depend on whether the fitted propensities are there yet.
+        data = replace(study.data, propensities=None)
         policy = fit_saved_policy(
-            study.data, study.schema, study.settings, context=study.context, unrecorded=("splits", "resources")
+            data, study.schema, study.settings, context=study.context, unrecorded=("splits", "resources")
         )
         policy.save(Path(scratch, POLICY))
         return pack_folder(Path(scratch, POLICY))
 
 
-def summarise(saved: Path, checkpoints: Checkpoints, settings: Settings, stage: Path) -> dict[str, Any]:
-    """Write the tables and the policy into `stage`, and return the headline for the manifest."""
-    from polar_core import storage
-
+def summarise(saved: Path, splits: "Sequence[SplitResult]", out: Path, *, interim: bool = False) -> dict[str, Any]:
+    """Write the tables into `out`, and return what the manifest says of the results."""
     from ..study import headline, write_results
     from ..study.population import describe
 
-    splits = [storage.from_arrays(checkpoints.load(split_name(split))) for split in range(settings.splits)]
-    tables = write_results(open_study(saved), splits, stage)
+    study = open_study(saved)
+    table, conclusions = headline(write_results(study, splits, out, interim=interim))
+    return {
+        "splits": len(splits),
+        "headline": records(table),
+        "conclusions": conclusions,
+        "trajectories": len(study.data),
+        "dose_edges": study.schema.dose_edges,
+        "population": describe(study),
+    }
+
+
+def stage_policy(checkpoints: Checkpoints, stage: Path, *, private: bool) -> None:
     unpack_folder(checkpoints.load(POLICY), stage / POLICY)
-    set_privacy(stage / POLICY, private=settings.private_files)
-    table, conclusions = headline(tables)
-    population = {"trajectories": len(open_study(saved).data), "population": describe(open_study(saved))}
-    return {"headline": records(table), "conclusions": conclusions, **population}
+    set_privacy(stage / POLICY, private=private)
 
 
 def records(frame: "pd.DataFrame") -> list[dict[str, Any]]:

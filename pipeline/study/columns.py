@@ -25,7 +25,7 @@ _SHARED = {
     **dict.fromkeys(("unsupported_share", "mean_weight", *(f"margin_{name}" for name in Margins._fields)), "float64"),
     **dict.fromkeys(("ess", "capped_ess", "largest_share", "split_sd", "chosen_c", "published_value"), "float64"),
     **dict.fromkeys(("splits", "test_patients", "patients_needed"), "int64"),
-    "confidence": "float64",
+    **dict.fromkeys(("split_error", "confidence"), "float64"),
     "null_reason": "string",
     "domain": "string",
 }

@@ -60,6 +60,12 @@ class Pooled:
         known = [o.values.T[known_rows(self.study.data, o)] for o in self.study.outcomes]
         return [float(1e-5 * values.std() + 1e-12 * np.abs(values).max()) if len(values) else 0 for values in known]
 
+    def split_spread(self, r: int, p: int) -> float:
+        """The standard deviation over the splits of a policy's primary gain on an outcome. NaN with a single split."""
+        gains = np.array([e.everyone.gain.value[r, p, 0] for e in self.evaluations])
+        gains = gains[np.isfinite(gains)]
+        return float(gains.std(ddof=1)) if len(gains) > 1 else np.nan
+
     def findings(self, assessment: Assessment, r: int, confidence: float) -> Findings:
         """From the assessment of one policy in one set of patients, on the outcome numbered `r`."""
         study, margins, outcome = self.study, assessment.margins(confidence), self.study.outcomes[r]

@@ -104,42 +104,26 @@ class Study:
         return cls(**storage.from_arrays(arrays), **rest)
 
 
-def prepare_evaluation(
-    table: TrajectoryTable, settings: Settings, plugins: Plugins | None = None, *, threads: int = 1
-) -> Study:
-    """Gather the outcomes and subgroups, and cross-fit all the models that depend on neither a split nor a policy."""
-    outcomes, plugins = study_outcomes(table, settings), plugins or Plugins()
-    data, classifier = replace(table.data, rewards=outcomes[0].values), plugins.models.behaviour
-    seen, n_folds = adjusted(data, table.schema), settings.evaluation.behaviour_folds
-    with one_thread("sklearn"):
-        try:
-            adjustment = fit_adjustment(
-                seen, outcomes, n_folds=n_folds, seed=settings.seed, classifier=classifier, threads=threads
-            )
-        except PropensityError as error:
-            column = table.propensity_columns[error.stage] if table.propensity_columns else "propensity"
-            raise InputError(f"{table.name}, column `{column}`: {error}") from None
-        strengths = confounder_strengths(adjustment, seen, table.schema)
-    diagnostics: dict[str, list[dict[str, Any]]] = {"behaviour": [], "calibration": [], "confounders": strengths}
-    if data.propensities is None and (settings.evaluation.behaviour == "cross_fitted" or classifier is not None):
-        diagnostics |= behaviour_diagnostics(adjustment)
-        data = replace(data, propensities=taken(adjustment.behaviour, data.actions).T.astype(np.float64, order="C"))
-    groups = {**domain_of(table.schema).subgroups(table), **table.groups}
-    return Study(
-        data,
-        outcomes,
-        data.groups,
-        int(data.groups.max()) + 1,
-        table.schema,
-        settings,
-        diagnostics,
-        plugins=plugins,
-        groups=groups,
-        context=table.context,
-        adjustment=adjustment,
-        cells=shown_cells(groups, data.patient_numbers),
-        in_sample=table.in_sample,
-    )
+def prepare_evaluation(table: TrajectoryTable, settings: Settings, plugins: Plugins | None = None) -> Study:
+    """All that it takes to judge policies on the whole table."""
+    return with_shared_models(_gather(table, settings, plugins), table)
+
+
+def prepare_learning(table: TrajectoryTable, settings: Settings, plugins: Plugins | None = None) -> Study:
+    """All that the learners of a split need. It fits nothing, so it takes no time."""
+    data = table.data if settings.split_by == "patient" else replace(table.data, patients=None)
+    n_patients = int(data.groups.max()) + 1
+    if n_patients < MIN_PATIENTS:
+        raise InputError(
+            f"{table.name}: {n_patients} patients cannot be split into a training and a test half. "
+            f"Give data on at least {MIN_PATIENTS}, and on thousands for a result."
+        )
+    check_size(data, settings, table.name)  # every run saves a POLAR policy, whatever its methods
+    # Clusters and subgroups hold whole patients even where splits do not.
+    study = _gather(table, settings, plugins)
+    clusters = patient_folds(table.data.groups, MAX_CLUSTERS, np.random.default_rng(settings.seed))
+    data = replace(study.data, patients=data.patients)
+    return replace(study, data=data, clusters=clusters, n_clusters=int(clusters.max()) + 1)
 
 
 def prepare_study(
@@ -150,22 +134,55 @@ def prepare_study(
     plugins: Plugins | None = None,
     threads: int = 1,
 ) -> Study:
-    """Gather what `run_split` needs. `hospital` made the data, and knows the truth."""
-    data = table.data if settings.split_by == "patient" else replace(table.data, patients=None)
-    n_patients = int(data.groups.max()) + 1
-    if n_patients < MIN_PATIENTS:
-        raise InputError(
-            f"{table.name}: {n_patients} patients cannot be split into a training and a test half. "
-            f"Give data on at least {MIN_PATIENTS}, and on thousands for a result."
-        )
-    check_size(data, settings, table.name)  # every run saves a POLAR policy, whatever its methods
-    study = prepare_evaluation(replace(table, data=data), settings, plugins, threads=threads)
+    """All that `run_split` needs. `hospital` made the data, and knows the truth."""
+    study = with_shared_models(prepare_learning(table, settings, plugins), table, threads=threads)
     with one_thread():
         truth = Truth.of(hospital, table.schema, settings, study.outcomes) if hospital else None
-    # Clusters hold whole patients even where splits do not.
-    clusters = patient_folds(table.data.groups, MAX_CLUSTERS, np.random.default_rng(settings.seed))
-    cells = shown_cells(study.groups, table.data.patient_numbers)
-    return replace(study, clusters=clusters, n_clusters=int(clusters.max()) + 1, truth=truth, cells=cells)
+    return replace(study, truth=truth)
+
+
+def with_shared_models(study: Study, table: TrajectoryTable, *, threads: int = 1) -> Study:
+    """Cross-fit all the models that depend on neither a split nor a policy."""
+    data = study.data
+    settings = study.settings
+    classifier = study.plugins.models.behaviour
+    seen = adjusted(data, table.schema)
+    n_folds = settings.evaluation.behaviour_folds
+    with one_thread("sklearn"):
+        try:
+            adjustment = fit_adjustment(
+                seen, study.outcomes, n_folds=n_folds, seed=settings.seed, classifier=classifier, threads=threads
+            )
+        except PropensityError as error:
+            column = table.propensity_columns[error.stage] if table.propensity_columns else "propensity"
+            raise InputError(f"{table.name}, column `{column}`: {error}") from None
+        strengths = confounder_strengths(adjustment, seen, table.schema)
+    diagnostics: dict[str, list[dict[str, Any]]] = {"behaviour": [], "calibration": [], "confounders": strengths}
+    if data.propensities is None and (settings.evaluation.behaviour == "cross_fitted" or classifier is not None):
+        diagnostics |= behaviour_diagnostics(adjustment)
+        data = replace(data, propensities=taken(adjustment.behaviour, data.actions).T.astype(np.float64, order="C"))
+    return replace(study, data=data, diagnostics=diagnostics, adjustment=adjustment)
+
+
+def _gather(table: TrajectoryTable, settings: Settings, plugins: Plugins | None) -> Study:
+    """The outcomes and the subgroups."""
+    outcomes = study_outcomes(table, settings)
+    data = replace(table.data, rewards=outcomes[0].values)
+    groups = {**domain_of(table.schema).subgroups(table), **table.groups}
+    return Study(
+        data,
+        outcomes,
+        data.groups,
+        int(data.groups.max()) + 1,
+        table.schema,
+        settings,
+        diagnostics={},
+        plugins=plugins or Plugins(),
+        groups=groups,
+        context=table.context,
+        cells=shown_cells(groups, data.patient_numbers),
+        in_sample=table.in_sample,
+    )
 
 
 def adjusted(data: Trajectories, schema: Schema) -> Trajectories:

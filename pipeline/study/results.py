@@ -68,8 +68,10 @@ def judged_tables(study: Study, splits: Sequence[SplitResult]) -> dict[str, pd.D
     return {"conclusions": conclusions_table(tables), **tables}
 
 
-def write_results(study: Study, splits: Sequence[SplitResult], out: Path) -> dict[str, pd.DataFrame]:
-    """Write every table into `out`, and return them by name."""
+def write_results(
+    study: Study, splits: Sequence[SplitResult], out: Path, *, interim: bool = False
+) -> dict[str, pd.DataFrame]:
+    """Write every table into `out`, and return them by name. `interim` tables get a column of that name."""
     values = typed([row for split in splits for row in _value_rows(study, split)], _VALUES)
     values.loc[values["value"].isna(), "null_reason"] = UNDEFINED
     tables = {
@@ -83,7 +85,7 @@ def write_results(study: Study, splits: Sequence[SplitResult], out: Path) -> dic
     if leaves := [{"split": split.split, **leaf} for split in splits for leaf in split.rules]:
         tables["rules"] = typed(leaves, _RULES)
     for name, frame in tables.items():
-        write_table(frame, out / f"{name}.parquet")
+        write_table(frame.assign(interim=True) if interim else frame, out / f"{name}.parquet")
     return tables
 
 

@@ -1,6 +1,6 @@
 """One split: learn on half of the patients, and evaluate on the others."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -146,14 +146,22 @@ def judge(test: Study, policies: Mapping[Label, Sequence[Floats]], *, seed: int)
     return SplitResult(evaluate(test, policies, seed=seed), action_totals=totals)
 
 
-def run_split(study: Study, split: int) -> SplitResult:
-    """The result depends on the study and the split's number alone."""
+def run_split(study: Study, split: int, prepared: Callable[[], Study] | None = None) -> SplitResult:
+    """The result depends on the study and the split's number alone.
+
+    With `prepared`, the study need only be that of `prepare_learning`. The function waits for that of `prepare_study`,
+    and is called once the learners are done.
+    """
     in_test, seed = evaluation_half(study, split)
     with one_thread("sklearn", "torch"):
-        learned, test = learn(study, ~in_test, seed=seed), with_propensities(study.take(in_test), seed=seed)
-        result = judge(test, learned.probabilities(test.data, test.context), seed=seed)
-        train, tree = study.take(~in_test), learned.policies.get(Label("polar_tree"))
+        learned = learn(study, ~in_test, seed=seed)
+        train = study.take(~in_test)
+        tree = learned.policies.get(Label("polar_tree"))
         leaves = rules(tree, learned.scaling, study.schema, train.data) if isinstance(tree, TreePolicy) else None
+
+        study = prepared() if prepared else study
+        test = with_propensities(study.take(in_test), seed=seed)
+        result = judge(test, learned.probabilities(test.data, test.context), seed=seed)
         if (totals := result.action_totals) is not None:
             totals = totals + action_totals(train, learned.probabilities(train.data, train.context))
         return replace(

@@ -118,6 +118,7 @@ def _policy_rows(pooled: Pooled, splits: Sequence[SplitResult], r: int, p: int) 
         policy |= {"true_value": study.truth.clinician_values[r] + gain, "true_difference": gain}
     spreads = pd.DataFrame(np.array([split.value for split in per_split]), columns=list(ESTIMATORS))
     deviations, counts = spreads.std(), spreads.count()
+    split_errors = pd.DataFrame(np.array([split.value for split in differences]), columns=list(ESTIMATORS)).sem()
     for name, value in values.items():
         weights = [evaluation.weights_of(name) for evaluation in evaluations]
         yield {
@@ -130,6 +131,7 @@ def _policy_rows(pooled: Pooled, splits: Sequence[SplitResult], r: int, p: int) 
             "largest_share": float(split_mean(each.largest_share[p, -1] for each in weights)),
             "mean_weight": float(split_mean(each.mean[p, -1] for each in weights)),
             "split_sd": deviations[name],
+            "split_error": split_errors[name],
             "splits": counts[name],
             "null_reason": UNDEFINED if np.isnan(value.value) else NO_INTERVAL if np.isnan(value.low) else None,
         }
