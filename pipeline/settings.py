@@ -87,6 +87,8 @@ class Settings(FrozenSettings):
     """Seeds every random choice."""
     methods: tuple[Method, ...] = Field(default=METHODS, min_length=1)
     """The methods to run. The clinicians' observed return is always given."""
+    reference: tuple[str, ...] = ()
+    """The methods that all others are compared with, in contrasts.parquet. By default `polar_cv`, or else all pairs."""
     test_on: str | None = Field(default=None, min_length=1)
     """Another MIMIC folder or table, on which to judge the policies learned from all of the source."""
     hold_out: Literal["metavision", "since-2014"] | None = None
@@ -119,6 +121,11 @@ class Settings(FrozenSettings):
     @classmethod
     def _known_format(cls, version: int) -> int:
         return check_format(version, "the file")
+
+    @field_validator("reference", mode="before")
+    @classmethod
+    def _one_or_several(cls, reference: Any) -> Any:
+        return (reference,) if isinstance(reference, str) else reference
 
     @field_validator("methods")
     @classmethod

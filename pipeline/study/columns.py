@@ -5,10 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from polar_core.ope.assessment import Margins
+from polar_core.ope.intervals import Margins
+from polar_core.ope.verdict import Findings
 
 VALUE = ("value", "ci_low", "ci_high")
 DIFFERENCE = ("difference", "difference_low", "difference_high")
+_MARGINS = tuple(f"margin_{name}" for name in Margins._fields)
 POLICY = {"method": "string", "c": "float64"}
 SECOND = "_no_pressor"
 """Ends the names of the summary's columns on the domain's second outcome."""
@@ -22,17 +24,27 @@ PER_OUTCOME = {
 _SHARED = {
     "is_primary": "bool",
     "in_sample": "boolean",
-    **dict.fromkeys(("unsupported_share", "mean_weight", *(f"margin_{name}" for name in Margins._fields)), "float64"),
+    **dict.fromkeys(("unsupported_share", "mean_weight", *_MARGINS), "float64"),
     **dict.fromkeys(("ess", "capped_ess", "largest_share", "split_sd", "chosen_c", "published_value"), "float64"),
     **dict.fromkeys(("splits", "test_patients", "patients_needed"), "int64"),
     **dict.fromkeys(("split_error", "confidence"), "float64"),
     "null_reason": "string",
     "domain": "string",
+    "changed_share": "float64",
 }
 _ESTIMATE = {**POLICY, "estimator": "string", **PER_OUTCOME, **_SHARED}
 OUTCOME_COLUMNS = {"outcome": "string", **_ESTIMATE, "unit": "string", "better": "string"}
 SUMMARY_COLUMNS = {**_ESTIMATE, **{name + SECOND: kind for name, kind in PER_OUTCOME.items()}}
 
+CONTRAST_COLUMNS = {
+    "outcome": "string",
+    **POLICY,
+    "reference": "string",
+    "reference_c": "float64",
+    **dict.fromkeys(DIFFERENCE, "float64"),
+    **dict.fromkeys(("verdict", "cause", "reason", "unit", "better"), "string"),
+    **dict.fromkeys((*_MARGINS, "capped_ess", "unsupported_share", "confidence", "true_difference"), "float64"),
+}
 SENSITIVITY_COLUMNS = {"outcome": "string", **POLICY, **dict.fromkeys(("confounding", *DIFFERENCE, "limit"), "float64")}
 SUBGROUP_COLUMNS = {
     "outcome": "string",
@@ -65,6 +77,12 @@ PROFILE_COLUMNS = {
     **_COUNTS,
 }
 """The domain adds what the policies give."""
+
+
+def margin_columns(findings: Findings) -> dict[str, Any]:
+    """What a verdict rests on, beside the estimate."""
+    margins = dict(zip(_MARGINS, map(float, findings.margins), strict=True))
+    return {**margins, "capped_ess": min(findings.ess), "unsupported_share": findings.unsupported_share}
 
 
 def typed(rows: Any, columns: Mapping[str, str]) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from polar_core.threads import one_thread
 
 from ..small_cells import members_of
 from .methods import Label
+from .pairs import compared_pairs
 from .prepared import Study, adjusted
 
 
@@ -28,7 +29,7 @@ def with_propensities(test: Study, *, seed: int) -> Study:
 
 
 def evaluate(test: Study, policies: Mapping[Label, Sequence[Floats]], *, seed: int) -> Evaluation:
-    """Every estimator and outcome, for policies given as their probabilities (n, A) at each stage of `test`."""
+    """Every estimator and outcome, for policies given as their probabilities at each stage of `test`."""
     with one_thread("sklearn"):
         return evaluate_policies(
             adjusted(with_propensities(test, seed=seed).data, test.schema),
@@ -40,6 +41,7 @@ def evaluate(test: Study, policies: Mapping[Label, Sequence[Floats]], *, seed: i
             clusters=test.clusters,
             n_clusters=test.n_clusters,
             subgroups=members_of(test.groups, test.cells, len(test.data)),
+            pairs=compared_pairs(list(policies), test.settings.reference),
             q_model=test.plugins.models.q,
         )
 

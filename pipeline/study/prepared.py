@@ -27,7 +27,8 @@ from ..synthetic.truth import Truth
 from ..tables import TrajectoryTable
 from ..tables.schema import Schema
 from .diagnostics import behaviour_diagnostics, confounder_strengths
-from .methods import Plugins
+from .methods import Plugins, learners_for
+from .pairs import check_reference
 
 MIN_PATIENTS = 4
 
@@ -64,8 +65,8 @@ class Study:
     """The cross-fitted models. Only a study that evaluates nothing can do without."""
     cells: tuple[Cell, ...] = ()
     """The subgroups that may be shown."""
-    in_sample: bool = False
-    """Whether the policies to be judged were fitted to some of these trajectories."""
+    in_sample: tuple[str, ...] = ()
+    """The methods whose policies were fitted to some of these trajectories."""
 
     @property
     def domain(self) -> Domain:
@@ -121,6 +122,7 @@ def prepare_learning(table: TrajectoryTable, settings: Settings, plugins: Plugin
     check_size(data, settings, table.name)  # every run saves a POLAR policy, whatever its methods
     # Clusters and subgroups hold whole patients even where splits do not.
     study = _gather(table, settings, plugins)
+    check_reference(learners_for(settings, table.schema, study.plugins.learners), settings.reference)
     clusters = patient_folds(table.data.groups, MAX_CLUSTERS, np.random.default_rng(settings.seed))
     data = replace(study.data, patients=data.patients)
     return replace(study, data=data, clusters=clusters, n_clusters=int(clusters.max()) + 1)
@@ -181,7 +183,6 @@ def _gather(table: TrajectoryTable, settings: Settings, plugins: Plugins | None)
         groups=groups,
         context=table.context,
         cells=shown_cells(groups, data.patient_numbers),
-        in_sample=table.in_sample,
     )
 
 

@@ -1,6 +1,7 @@
 """The result tables of a run. docs/results.md describes every column."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..tables import TrajectoryTable
 from ..tables.schema import Schema
 from .columns import POLICY, SECOND, typed
 from .methods import Label, Plugins
+from .pairs import check_reference
 from .prepared import Study, prepare_evaluation
 from .safety import safety_tables
 from .split import SplitResult, judge
@@ -53,9 +55,15 @@ def evaluation_tables(
     policies: Mapping[Label, Sequence[Floats]],
     settings: Settings,
     plugins: Plugins | None = None,
+    in_sample: Iterable[str] = (),
 ) -> dict[str, pd.DataFrame]:
-    """The result tables of policies from elsewhere, judged on all of `table`."""
-    study = prepare_evaluation(table, settings, plugins)
+    """The result tables of policies from elsewhere, judged on all of `table`.
+
+    `in_sample` names the methods that were fitted to some of its patients. `table.in_sample` says so of all.
+    """
+    check_reference(policies, settings.reference)
+    flattered = (label.method for label in policies) if table.in_sample else in_sample
+    study = replace(prepare_evaluation(table, settings, plugins), in_sample=tuple(flattered))
     return judged_tables(study, [judge(study, policies, seed=settings.seed)])
 
 
@@ -112,7 +120,7 @@ def _value_rows(study: Study, split: SplitResult) -> Iterator[dict[str, Any]]:
         for name in ESTIMATORS:
             final = evaluation.values.sel(policy=label, estimator=name).value
             yield row(label, name, final, evaluation.weights_of(name).ess[p, -1], **more)
-    yield row(Label("clinician"), "mean", evaluation.observed.value, float(evaluation.n_trajectories))
+    yield row(Label("clinician"), "mean", evaluation.observed.value, evaluation.sample_ess)
 
 
 def _actions(schema: Schema, splits: Sequence[SplitResult]) -> pd.DataFrame:

@@ -27,7 +27,7 @@ def splits_needed(study: Study, splits: Sequence[SplitResult]) -> int:
     pooled = Pooled(study, [split.evaluation for split in splits], labels_of(splits[0]))
     needed = FEWEST_SPLITS
     for r, p in np.ndindex(len(study.outcomes), len(pooled.labels)):
-        gain = pooled.findings(pooled.everyone.at(r, p, 0), r, study.settings.evaluation.confidence).difference
+        gain = pooled.gain_findings(r, p).difference
         half_width = (gain.high - gain.low) / 2
         spread = pooled.split_spread(r, p)
         if half_width > 0 and math.isfinite(spread):

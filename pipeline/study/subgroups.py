@@ -9,6 +9,7 @@ from polar_core.ope.assessment import Assessment
 from polar_core.ope.verdict import verdict
 
 from ..small_cells import MIN_CELL, Cell, count_patients
+from .columns import DIFFERENCE
 from .findings import Pooled
 from .prepared import Study
 
@@ -18,7 +19,8 @@ RARE = "(rare levels)"
 
 def subgroup_rows(pooled: Pooled) -> Iterator[dict[str, Any]]:
     """A suppressed cell has its key alone."""
-    study, cells = pooled.study, _all_cells(pooled.study)
+    study = pooled.study
+    cells = _all_cells(study)
     assessments = Assessment.average([evaluation.subgroups for evaluation in pooled.evaluations])
     confidence = 1 - (1 - study.settings.evaluation.confidence) / max(len(study.cells), 1)  # Bonferroni's
     for r, outcome in enumerate(study.outcomes):
@@ -26,10 +28,9 @@ def subgroup_rows(pooled: Pooled) -> Iterator[dict[str, Any]]:
             for cell, patients in cells.items():
                 row = {"outcome": outcome.name, **label._asdict(), "group": cell[0], "level": cell[1]}
                 if cell in study.cells:
-                    findings = pooled.findings(assessments.at(r, p, study.cells.index(cell)), r, confidence)
-                    row |= dict(
-                        zip(("difference", "difference_low", "difference_high"), findings.difference, strict=True)
-                    )
+                    assessment = assessments.at(r, p, study.cells.index(cell))
+                    findings = pooled.findings(assessment, r, label, confidence=confidence)
+                    row |= dict(zip(DIFFERENCE, findings.difference, strict=True))
                     row |= {"patients": patients, **verdict(findings)._asdict()}
                 yield row
 

@@ -6,14 +6,14 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from polar_core.ope import ESTIMATORS, PRIMARY_ESTIMATOR, Estimates, estimator_interval, verdict
-from polar_core.ope.assessment import Margins
+from polar_core.ope import ESTIMATORS, PRIMARY_ESTIMATOR, verdict
 from polar_core.ope.sensitivity import STRENGTHS, strength_to_erase
 from polar_core.ope.verdict import Difference, Findings, held
 
 from ..domains import domain_of_results
 from .columns import (
     CONFOUNDER_COLUMNS,
+    CONTRAST_COLUMNS,
     DIFFERENCE,
     OUTCOME_COLUMNS,
     PER_OUTCOME,
@@ -22,23 +22,26 @@ from .columns import (
     SUBGROUP_COLUMNS,
     SUMMARY_COLUMNS,
     VALUE,
+    margin_columns,
     typed,
 )
-from .findings import Pooled, bounds_of, split_mean
+from .contrasts import contrast_rows
+from .findings import CLINICIANS, Pooled, split_mean
 from .methods import Label
 from .prepared import Study
 from .split import SplitResult
 from .subgroups import subgroup_rows
-from .wording.verdicts import NO_INTERVAL, UNDEFINED, confounder_to_erase
+from .wording.verdicts import NO_INTERVAL, UNDEFINED, confounder_to_erase, reason
 
 
 def verdict_tables(study: Study, splits: Sequence[SplitResult]) -> dict[str, pd.DataFrame]:
-    """The tables summary, outcomes, sensitivity, subgroups and confounders. Any of the last three may have no rows."""
+    """The tables summary and outcomes, and four that may have no rows."""
     pooled = _pooled(study, splits)
     outcomes = _outcomes_table(pooled, splits)
     return {
         "summary": summary_table(outcomes),
         "outcomes": outcomes,
+        "contrasts": typed(list(contrast_rows(pooled, splits)), CONTRAST_COLUMNS),
         "sensitivity": typed(list(_sensitivity_rows(pooled)), SENSITIVITY_COLUMNS),
         "subgroups": typed(list(subgroup_rows(pooled)), SUBGROUP_COLUMNS),
         "confounders": typed(study.diagnostics.get("confounders", []), CONFOUNDER_COLUMNS),
@@ -67,18 +70,20 @@ def _pooled(study: Study, splits: Sequence[SplitResult]) -> Pooled:
 
 
 def _outcomes_table(pooled: Pooled, splits: Sequence[SplitResult]) -> pd.DataFrame:
-    study, rows = pooled.study, []
+    study = pooled.study
     shared = {
         "test_patients": pooled.patients,
         "patients_needed": splits[0].evaluation.patients_needed,
         "confidence": study.settings.evaluation.confidence,
-        "in_sample": study.in_sample,
         "domain": study.domain.name,
     }
+    rows = []
     for r, outcome in enumerate(study.outcomes):
-        own = [row for p in range(len(pooled.labels)) for row in _policy_rows(pooled, splits, r, p)]
         about = {"outcome": outcome.name, "unit": outcome.unit, "better": outcome.better, **shared}
-        rows += [about | row for row in (*own, _clinician_row(pooled, r))]
+        for p in range(len(pooled.labels)):
+            of_policy = about | _policy_columns(pooled, splits, r, p)
+            rows += [of_policy | row for row in _estimator_rows(pooled, r, p)]
+        rows.append(about | _clinician_row(pooled, r))
     published = study.domain.published_values(study.settings.preset)
     for row in rows:
         if row["outcome"] == study.outcomes[0].name and row["estimator"] in ("wis", "mean"):
@@ -86,45 +91,50 @@ def _outcomes_table(pooled: Pooled, splits: Sequence[SplitResult]) -> pd.DataFra
     return typed(rows, OUTCOME_COLUMNS)
 
 
-def _findings(pooled: Pooled, r: int, p: int) -> Findings:
-    low, high = bounds_of(pooled.study.outcomes[r])
-    usual = held(float(pooled.observed.value[r]), (low, high))
-    findings = pooled.findings(pooled.everyone.at(r, p, 0), r, pooled.study.settings.evaluation.confidence)
-    return findings._replace(reach=(low - usual, high - usual))
-
-
-def _policy_rows(pooled: Pooled, splits: Sequence[SplitResult], r: int, p: int) -> Iterator[dict[str, Any]]:
-    study, label, evaluations = pooled.study, pooled.labels[p], pooled.evaluations
-    outcome, confidence, findings = study.outcomes[r], study.settings.evaluation.confidence, _findings(pooled, r, p)
-    per_split = [e.values.sel(outcome=outcome.name, policy=label) for e in evaluations]
-    differences = [v - e.observed.sel(outcome=outcome.name) for v, e in zip(per_split, evaluations, strict=True)]
-    values, gains = (_with_intervals(Estimates.average(each), confidence) for each in (per_split, differences))
-    # The value has the same allowances as the gain.
-    value, own = values[PRIMARY_ESTIMATOR], gains[PRIMARY_ESTIMATOR]
-    allowance = findings.sampling + findings.models + findings.positivity - (own.high - own.value)
-    values[PRIMARY_ESTIMATOR] = Difference(value.value, value.low - allowance, value.high + allowance)
-    gains[PRIMARY_ESTIMATOR] = findings.difference
-    policy = {
+def _policy_columns(pooled: Pooled, splits: Sequence[SplitResult], r: int, p: int) -> dict[str, Any]:
+    """What is the same in the rows of all estimators, beside the verdict."""
+    study = pooled.study
+    label = pooled.labels[p]
+    columns: dict[str, Any] = {
         **label._asdict(),
-        **_judgement(pooled, findings._replace(others={name: gains[name] for name in ("wdr", "wis")}), r, p),
-        "capped_ess": min(findings.ess),
-        "unsupported_share": findings.unsupported_share,
-        **{f"margin_{name}": getattr(findings, name) for name in Margins._fields},
+        "in_sample": label.method in study.in_sample,
+        "changed_share": float(split_mean(evaluation.changed_share[p] for evaluation in pooled.evaluations)),
     }
     if chosen := [split.chosen_c[label] for split in splits if split.chosen_c and label in split.chosen_c]:
-        policy["chosen_c"] = pd.Series(chosen).mode()[0]
+        columns["chosen_c"] = pd.Series(chosen).mode()[0]
     if study.truth:
         gain = float(split_mean(split.true_gains[r, p] for split in splits if split.true_gains is not None))
-        policy |= {"true_value": study.truth.clinician_values[r] + gain, "true_difference": gain}
-    spreads = pd.DataFrame(np.array([split.value for split in per_split]), columns=list(ESTIMATORS))
-    deviations, counts = spreads.std(), spreads.count()
-    split_errors = pd.DataFrame(np.array([split.value for split in differences]), columns=list(ESTIMATORS)).sem()
-    for name, value in values.items():
-        weights = [evaluation.weights_of(name) for evaluation in evaluations]
+        columns |= {"true_value": study.truth.clinician_values[r] + gain, "true_difference": gain}
+    return columns
+
+
+def _estimator_rows(pooled: Pooled, r: int, p: int) -> Iterator[dict[str, Any]]:
+    label = pooled.labels[p]
+    outcome = pooled.study.outcomes[r]
+    estimates = pooled.values.sel(outcome=outcome.name, policy=label)
+    differences = pooled.differences(r, label)
+    findings = pooled.with_second_opinions(pooled.gain_findings(r, p), differences)
+    judgement = _judgement(pooled, findings, r, p)
+    by_split = pd.DataFrame([evaluation.values.value[r, p] for evaluation in pooled.evaluations], columns=[*ESTIMATORS])
+    deviations = by_split.std()
+    counts = by_split.count()
+    split_errors = by_split.sub([evaluation.observed.value[r] for evaluation in pooled.evaluations], axis=0).sem()
+
+    for name in ESTIMATORS:
+        value = pooled.with_interval(estimates, name)
+        gain = pooled.with_interval(differences, name)
+        if name == PRIMARY_ESTIMATOR:
+            # The value has the same allowances as the gain.
+            below, above = (distance - (gain.high - gain.value) for distance in findings.distances)
+            value = Difference(value.value, value.low - below, value.high + above)
+            gain = findings.difference
+        # An estimate beyond the returns seen shows that its estimator has failed, so only a verdict's is held.
+        is_held = name == PRIMARY_ESTIMATOR or outcome.bounds is not None
+        weights = [evaluation.weights_of(name) for evaluation in pooled.evaluations]
         yield {
-            **policy,
-            **{column: held(number, bounds_of(outcome)) for column, number in zip(VALUE, value, strict=True)},
-            **{column: held(number, findings.reach) for column, number in zip(DIFFERENCE, gains[name], strict=True)},
+            **judgement,
+            **dict(zip(VALUE, _within(value, pooled.ranges[r], value_too=is_held), strict=True)),
+            **dict(zip(DIFFERENCE, _within(gain, findings.reach, value_too=is_held), strict=True)),
             "estimator": name,
             "is_primary": name == PRIMARY_ESTIMATOR,
             "ess": float(split_mean(each.ess[p, -1] for each in weights)),
@@ -137,43 +147,46 @@ def _policy_rows(pooled: Pooled, splits: Sequence[SplitResult], r: int, p: int) 
         }
 
 
+def _within(estimate: Difference, bounds: tuple[float, float], *, value_too: bool = True) -> Difference:
+    """With its limits inside the bounds, as far as they can be and still hold the value."""
+    value = held(estimate.value, bounds) if value_too else estimate.value
+    return Difference(value, min(held(estimate.low, bounds), value), max(held(estimate.high, bounds), value))
+
+
 def _judgement(pooled: Pooled, findings: Findings, r: int, p: int) -> dict[str, Any]:
-    """The verdict, and for a "better" the hidden confounder that would erase it."""
+    """The verdict with its grounds, and for a "better" the hidden confounder that would erase it."""
     result = verdict(findings)
-    if result.verdict != "better":
-        return result._asdict()
-    room = min(abs(findings.difference.low), abs(findings.difference.high))
-    strength = strength_to_erase(room, pooled.confounding_losses[r, p])
-    strongest = next(iter(pooled.study.diagnostics.get("confounders", [])), None)
-    reason = f"{result.reason}. {confounder_to_erase(strength, strongest)}"
-    return result._asdict() | {"reason": reason, "confounding_to_erase": strength}
-
-
-def _with_intervals(estimates: Estimates, confidence: float) -> dict[str, Difference]:
-    return {
-        name: Difference(float(estimates.sel(estimator=name).value), *estimator_interval(estimates, name, confidence))
-        for name in ESTIMATORS
-    }
+    columns = {**result._asdict(), "reason": reason(result.cause, findings), **margin_columns(findings)}
+    if result.verdict == "better":
+        room = min(abs(findings.difference.low), abs(findings.difference.high))
+        strength = strength_to_erase(room, pooled.confounding_losses[r, p])
+        strongest = next(iter(pooled.study.diagnostics.get("confounders", [])), None)
+        columns["confounding_to_erase"] = strength
+        columns["reason"] += f". {confounder_to_erase(strength, strongest)}"
+    return columns
 
 
 def _clinician_row(pooled: Pooled, r: int) -> dict[str, Any]:
-    study, outcome = pooled.study, pooled.study.outcomes[r]
-    mean, n = pooled.observed.sel(outcome=outcome.name), float(split_mean(e.n_trajectories for e in pooled.evaluations))
-    numbers = (mean.value, *mean.interval(study.settings.evaluation.confidence))
+    study = pooled.study
+    mean = pooled.observed.sel(outcome=study.outcomes[r].name)
+    value = Difference(float(mean.value), *map(float, mean.interval(study.settings.evaluation.confidence)))
+    ess = float(split_mean(evaluation.sample_ess for evaluation in pooled.evaluations))
     return {
-        **Label("clinician")._asdict(),
-        **{column: held(float(number), bounds_of(outcome)) for column, number in zip(VALUE, numbers, strict=True)},
+        **CLINICIANS._asdict(),
+        **dict(zip(VALUE, _within(value, pooled.ranges[r]), strict=True)),
         **dict.fromkeys(DIFFERENCE, 0.0),
         **({"true_value": study.truth.clinician_values[r], "true_difference": 0.0} if study.truth else {}),
         "estimator": "mean",
         "is_primary": True,
+        "in_sample": bool(study.in_sample),
         "splits": len(pooled.evaluations),
-        "ess": n,
-        "capped_ess": n,
-        "largest_share": 1 / n,
+        "ess": ess,
+        "capped_ess": ess,
+        "largest_share": 1 / ess,
         "mean_weight": 1.0,
         "unsupported_share": 0.0,
-        "split_sd": pd.Series([float(e.observed.value[r]) for e in pooled.evaluations]).std(),
+        "changed_share": 0.0,
+        "split_sd": pd.Series([float(evaluation.observed.value[r]) for evaluation in pooled.evaluations]).std(),
     }
 
 
@@ -181,10 +194,13 @@ def _sensitivity_rows(pooled: Pooled) -> Iterator[dict[str, Any]]:
     for r, outcome in enumerate(pooled.study.outcomes):
         sign = 1 if outcome.better == "higher" else -1
         for p, label in enumerate(pooled.labels):
-            findings = _findings(pooled, r, p)
+            findings = pooled.gain_findings(r, p)
             for strength, loss in zip(STRENGTHS, pooled.confounding_losses[r, p], strict=True):
                 worst = findings._replace(gain=findings.gain - sign * loss).difference
-                row = {"outcome": outcome.name, **label._asdict(), "confounding": strength}
-                yield (
-                    row | dict(zip(DIFFERENCE, worst, strict=True)) | {"limit": worst.low if sign > 0 else worst.high}
-                )
+                yield {
+                    "outcome": outcome.name,
+                    **label._asdict(),
+                    "confounding": strength,
+                    **dict(zip(DIFFERENCE, worst, strict=True)),
+                    "limit": worst.low if sign > 0 else worst.high,
+                }

@@ -42,6 +42,8 @@ def transport(
     with one_thread("sklearn", "torch"):
         policies = learn(study, np.ones(len(study.data), dtype=bool), seed=settings.seed).on_raw()
         there = prepare_evaluation(other.table, settings, study.plugins)
+        if other.table.in_sample:
+            there = replace(there, in_sample=tuple(label.method for label in policies))
         result = judge(there, {label: other.probabilities(p) for label, p in policies.items()}, seed=settings.seed)
         if truth := hospital and Truth.of(hospital, there.schema, settings, there.outcomes):
             gains = truth.gains(list(policies.values()), seed=settings.seed, n=_TRUTH_PATIENTS)

@@ -127,10 +127,14 @@ class Assessment:
         gain = Estimates(np.asarray(self.gain.value[index]), self.gain.influence[index])
         return Assessment(gain, *(np.asarray(arrays[0][index]) for arrays in _beside_the_gain([self])))
 
+    @property
+    def models_bias(self) -> Floats:
+        return DRIFT_FACTOR * np.abs(self.drift)
+
     def margins(self, confidence: float) -> Margins:
         """Those of the wider side of the interval."""
         sampling = self.gain.interval(confidence)[1] - self.gain.value
-        return Margins.of(sampling, DRIFT_FACTOR * np.abs(self.drift), self.unsupported_bias.max(axis=-1), confidence)
+        return Margins.of(sampling, self.models_bias, self.unsupported_bias.max(axis=-1), confidence)
 
 
 def _beside_the_gain(parts: Sequence[Assessment]) -> list[list[Any]]:

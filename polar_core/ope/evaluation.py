@@ -79,6 +79,8 @@ class Evaluation:
     changes: dict[Any, Changes]
     """Under the label of each modified policy."""
     n_trajectories: int
+    sample_ess: float
+    """Kish's effective sample size of the sampling weights: without any, the number of trajectories."""
     n_patients: int
     patients_needed: int
 
@@ -192,6 +194,7 @@ def evaluate_policies(
         changed_share=_changed_share(decisions),
         changes={labels[p]: _changes(decisions, p) for p in sorted(decisions.modified)},
         n_trajectories=len(data),
+        sample_ess=float(len(data) / np.square(data.relative_weights).mean()),
         n_patients=int(data.patient_numbers.max()) + 1,
         patients_needed=patients_needed(n_features),
     )

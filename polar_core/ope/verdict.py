@@ -1,41 +1,57 @@
-"""Better than the clinicians, worse, or cannot tell, and why. docs/verdicts.md states this rule for readers."""
+"""Better than the reference, worse, or cannot tell, and why. docs/verdicts.md states this rule for readers.
+
+The reference is usual care, or another policy.
+"""
 
 import math
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
-PRIMARY_ESTIMATOR = "sdr"
-MIN_PATIENTS = 100
-MIN_ESS = 30.0
-MAX_UNSUPPORTED = {"gain": 0.05, "loss": 1 / 3}
-"""With more than this share of patients unsupported at some stage, no allowance for them is trusted."""
+import numpy as np
 
-CAUSES: Mapping[str, str] = {
-    "gain": "the interval lies wholly on the good side of 0",
-    "loss": "the interval lies wholly on the bad side of 0",
-    "too_few_patients": "too few patients",
-    "in_sample": "the policy was judged on its own training data",
-    "doubtful_propensity": "the given propensities are too large for the actions seen",
-    "positivity": "the policy takes actions that such patients almost never got",
-    "thin_support": "thin support, as too few patients were treated as the policy would treat them",
-    "weights_died_out": "the weights die out over the stages",
-    "includes_zero": "the interval includes 0",
-    "models_disagree": "reasonable models of the confounding disagree",
-    "estimators_disagree": "estimators disagree",
-}
-"""Every `cause`, with a few words for it. The first two go with "better" and "worse", the rest with "cannot tell"."""
+from polar_core.ope.intervals import Margins
+
+Cause = Literal[
+    "gain",
+    "loss",
+    "too_few_patients",
+    "in_sample",
+    "doubtful_propensity",
+    "positivity",
+    "thin_support",
+    "weights_died_out",
+    "includes_zero",
+    "models_disagree",
+    "estimators_disagree",
+]
+"""The first two go with "better" and "worse", the rest with "cannot tell"."""
 UNSUPPORTED_CAUSES = ("positivity", "thin_support", "weights_died_out")
 """Under these, the estimate is a model's guess."""
+NO_FIGURE_CAUSES = ("too_few_patients", "in_sample", "doubtful_propensity", *UNSUPPORTED_CAUSES)
+"""Under these the data cannot speak, and no reader should be shown the estimate or its interval."""
+
+PRIMARY_ESTIMATOR = "sdr"
+SECOND_OPINIONS = ("wdr",)
+"""The estimators that can veto a verdict. Those without a Q model, or without weights, are too often biased for it."""
+
+# These limits are judgements. benchmarks/verdicts.py shows how often a verdict is wrong under them.
+MIN_PATIENTS = 100
+MIN_ESS = 30.0
+MAX_UNSUPPORTED_IF_AHEAD = 0.05
+MAX_UNSUPPORTED_IF_BEHIND = 1 / 3
+"""The share of patients who may get an unsupported action at one stage, from the policy that seems better and from the
+other. With more, no allowance for them is trusted."""
+_SLIGHT_SHARE = 0.02
+"""Of the decisions. Fewer unsupported ones only widen the interval, and are never named as the cause."""
 
 
 class Verdict(NamedTuple):
     verdict: Literal["better", "worse", "cannot tell"]
-    reason: str
-    cause: str
+    cause: Cause
 
 
 class Difference(NamedTuple):
-    """A policy's value minus the clinicians', with its interval."""
+    """A policy's value minus the reference's, with its interval."""
 
     value: float
     low: float
@@ -43,26 +59,29 @@ class Difference(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """All that is known of one policy on one outcome."""
+    """All that is known of one policy against its reference, on one outcome."""
 
     gain: float
     sampling: float
-    models: float = 0.0
-    positivity: float = 0.0
-    """These three margins add up to the interval's half-width."""
+    """The half-width that sampling error alone would need."""
+    models_bias: float = 0.0
+    unsupported_bias: tuple[float, float] = (0.0, 0.0)
+    """How far the true gain may lie below the estimate because of unsupported actions, and how far above."""
+    confidence: float = 0.95
     ess: tuple[float, ...] = (math.inf,)
     """Of the capped weights, by stage."""
     unsupported_share: float = 0.0
-    unsupported_patients: float = 0.0
-    """At the worst stage."""
+    unsupported_patients: tuple[float, float] = (0.0, 0.0)
+    """At the worst stage: the policy's, and the reference's."""
     patients: int = MIN_PATIENTS
     needed: int = MIN_PATIENTS
     others: Mapping[str, Difference] = {}
-    """By estimators that can contradict the primary one."""
+    """By the estimators of `SECOND_OPINIONS`."""
     better: Literal["higher", "lower"] = "higher"
     reach: tuple[float, float] = (-math.inf, math.inf)
-    """The differences that the outcome's bounds allow."""
-    in_sample: bool = False
+    """The differences that the range of the returns allows."""
+    in_sample: tuple[bool, bool] = (False, False)
+    """Whether the policy was fitted to these patients, and whether the reference was."""
     doubtful_propensity: bool = False
 
     @property
@@ -70,9 +89,33 @@ class Findings(NamedTuple):
         return (self.gain > 0) == (self.better == "higher")
 
     @property
+    def margins(self) -> Margins:
+        """Those between the estimate and the limit that faces 0."""
+        return self._margins(np.array(self.unsupported_bias[0 if self.gain > 0 else 1]))
+
+    @property
+    def distances(self) -> tuple[float, float]:
+        """From the estimate down to the lower limit, and up to the upper one."""
+        below, above = self._margins(np.array(self.unsupported_bias)).total.tolist()
+        return below, above
+
+    @property
     def difference(self) -> Difference:
-        margin = self.sampling + self.models + self.positivity
-        return Difference(*(held(value, self.reach) for value in (self.gain, self.gain - margin, self.gain + margin)))
+        below, above = self.distances
+        return Difference(*(held(value, self.reach) for value in (self.gain, self.gain - below, self.gain + above)))
+
+    @property
+    def first_thin_stage(self) -> int | None:
+        return next((stage for stage, ess in enumerate(self.ess) if ess < MIN_ESS), None)
+
+    @property
+    def dissenter(self) -> str | None:
+        """An estimator that is sure of the opposite sign. They are noisy, so only a whole interval counts."""
+        sign = math.copysign(1, self.gain)
+        return next((name for name, other in self.others.items() if max(sign * other.low, sign * other.high) < 0), None)
+
+    def _margins(self, unsupported_bias: np.ndarray) -> Margins:
+        return Margins.of(np.array(self.sampling), np.array(self.models_bias), unsupported_bias, self.confidence)
 
 
 def held(value: float, bounds: tuple[float, float]) -> float:
@@ -86,82 +129,42 @@ def patients_needed(n_features: int) -> int:
 
 
 def verdict(findings: Findings) -> Verdict:
-    """The first cause that applies decides. A reason is a clause, and then perhaps sentences, without a last stop."""
-    result = _without_evidence(findings) or _from_the_interval(findings)
-    if findings.in_sample and result.verdict != "worse":
-        return _undecided(
-            "in_sample",
-            "in sample: the policy was fitted to these very patients, which flatters it. Evaluate it on others, or use "
-            "`polar run`, which keeps them apart",
-        )
-    return result
+    """The first cause that applies decides."""
+    cause = _lack_of_evidence(findings) or _from_the_interval(findings)
+    # Training data flatter a policy, so only a verdict against it stands.
+    policy_flattered, reference_flattered = findings.in_sample
+    if (policy_flattered and cause != "loss") or (reference_flattered and cause != "gain"):
+        cause = "in_sample"
+    return Verdict("better" if cause == "gain" else "worse" if cause == "loss" else "cannot tell", cause)
 
 
-def _undecided(cause: str, reason: str) -> Verdict:
-    return Verdict("cannot tell", reason, cause)
-
-
-def _without_evidence(findings: Findings) -> Verdict | None:
+def _lack_of_evidence(findings: Findings) -> Cause | None:
     if findings.patients < findings.needed:
-        counts = f"{findings.patients:,} to evaluate on, and {findings.needed:,} are needed"
-        return _undecided("too_few_patients", f"too few patients: {counts}")
+        return "too_few_patients"
     if findings.doubtful_propensity:
-        return _undecided(
-            "doubtful_propensity",
-            "the propensity column is too large for the actions seen: like patients got other actions more often than "
-            "it allows. Give the chance of the action taken, or delete the column to have it fitted",
-        )
-    if findings.unsupported_patients > MAX_UNSUPPORTED["gain" if findings.is_gain else "loss"]:
-        return _unsupported(findings)
-    thin = [stage for stage, ess in enumerate(findings.ess) if ess < MIN_ESS]
-    figures = f"a capped ESS of {math.floor(min(*findings.ess, MIN_ESS))}, where {MIN_ESS:.0f} is needed"
-    if thin and thin[0] > 0:
-        return _undecided(
-            "weights_died_out",
-            f"thin support: the weights die out at stage {thin[0] + 1} of {len(findings.ess)}, as too few were "
-            f"treated this way for so long ({figures}). Judge fewer stages, or a policy nearer to usual care",
-        )
-    if thin or math.isnan(findings.sampling):
-        return _undecided(
-            "thin_support",
-            f"thin support: too few patients were treated as this policy would treat them ({figures}). Give more "
-            "patients, or judge a policy nearer to usual care",
-        )
+        return "doubtful_propensity"
+    ahead, behind = findings.unsupported_patients if findings.is_gain else findings.unsupported_patients[::-1]
+    if ahead > MAX_UNSUPPORTED_IF_AHEAD or behind > MAX_UNSUPPORTED_IF_BEHIND:
+        return "positivity"
+    if findings.first_thin_stage:
+        return "weights_died_out"
+    if findings.first_thin_stage == 0 or math.isnan(findings.sampling):
+        return "thin_support"
     return None
 
 
-def _unsupported(findings: Findings) -> Verdict:
-    share = format(findings.unsupported_share, ".0%" if findings.unsupported_share >= 0.095 else ".1%")
-    return _undecided(
-        "positivity",
-        f"no overlap: {share} of the policy's probability falls on actions that such "
-        "patients (almost) never got, and the records cannot say what those do. Keep the policy to actions that were "
-        "tried, or close the others with `table.allowed`",
-    )
+def _from_the_interval(findings: Findings) -> Cause:
+    difference = findings.difference
+    if difference.low > 0 or difference.high < 0:
+        if findings.dissenter:
+            return "estimators_disagree"
+        return "gain" if findings.is_gain else "loss"
 
-
-def _from_the_interval(findings: Findings) -> Verdict:
-    gain, size = findings.difference, abs(findings.gain)
-    low, high = (format(limit, "+#.3g").rstrip(".") for limit in (gain.low, gain.high))
-    limits = f"the interval of the difference, {low} to {high},"
-    if gain.low <= 0 <= gain.high:
-        rest = findings.sampling + findings.models
-        if findings.positivity and (size > rest or findings.positivity > rest):
-            return _unsupported(findings)
-        if findings.models and size > findings.sampling:
-            return _undecided(
-                "models_disagree",
-                f"models disagree: the estimate still moves as the models get more patients, so {limits} "
-                "includes 0. Give more patients, or add as a column the score that guided treatment",
-            )
-        return _undecided("includes_zero", f"{limits} includes 0")
-    sign = math.copysign(1, gain.value)
-    for name, other in findings.others.items():  # they are noisy, so only a whole interval counts
-        if sign * other.low < 0 and sign * other.high < 0:
-            return _undecided(
-                "estimators_disagree",
-                f"estimators disagree: the interval of {name} lies on the other side of 0. Check the behaviour model's "
-                "calibration, and the largest weights",
-            )
-    reason = f"{limits} is {'above' if sign > 0 else 'below'} 0"
-    return Verdict("better", reason, "gain") if findings.is_gain else Verdict("worse", reason, "loss")
+    size = abs(findings.gain)
+    margins = findings.margins
+    rest = margins.sampling + margins.models
+    if findings.unsupported_share >= _SLIGHT_SHARE and margins.positivity and max(size, margins.positivity) > rest:
+        return "positivity"
+    if margins.sampling < size <= rest:
+        return "models_disagree"
+    return "includes_zero"

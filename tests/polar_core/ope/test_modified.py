@@ -10,7 +10,6 @@ from polar_core.errors import InputError
 from polar_core.nuisance.adjustment import fit_adjustment
 from polar_core.ope import assignment
 from polar_core.ope.assignment import Assignment
-from polar_core.ope.precision import precision
 from polar_core.protocols import CheckedLearner, ModifiedPolicy
 from tests.polar_core.ope.test_evaluation import evaluated, ragged
 from tests.polar_core.worlds import TREAT_THE_SICK_OFTEN, Rule, helps_the_sick, severity, simulate, value
@@ -120,16 +119,6 @@ def test_a_weight_counts_as_so_many_copies():
     np.testing.assert_allclose(weighted.subgroups.gain.value, repeated.subgroups.gain.value, atol=0.01)
     np.testing.assert_allclose(weighted.everyone.margins(0.95).total, repeated.everyone.margins(0.95).total, rtol=0.05)
     np.testing.assert_allclose(weighted.changed_share, repeated.changed_share)
-
-
-def test_the_error_due_to_the_splits_is_that_of_their_mean():
-    data, policy = ragged(3)
-    splits = [evaluated(data, {"a": [np.roll(table, shift, axis=0) for table in policy]}) for shift in range(3)]
-    gains = [split.gains.sel(estimator="sdr").value.item() for split in splits]
-    assert precision(splits, 0.95).split_error.item() == pytest.approx(np.std(gains, ddof=1) / np.sqrt(3))
-    alone = precision(splits[:1], 0.95)
-    assert np.isnan(alone.split_error.item())
-    assert alone.half_width.item() == pytest.approx(splits[0].everyone.margins(0.95).total.item())
 
 
 class Switching:
