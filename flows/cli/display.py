@@ -18,6 +18,7 @@ FILE_MEANINGS = {
     "profile.parquet": "each method's doses by pressure, lactate and SOFA",
     "rules.parquet": "POLAR's tree in words, for each split",
     "subgroups.parquet": "the gains within groups of patients",
+    "contrasts.parquet": "one policy against another",
     "sensitivity.parquet": "the gains under hidden confounding",
     "confounders.parquet": "how strong the recorded confounders are",
     "transport.parquet": "every outcome in the other population",

@@ -45,6 +45,7 @@ RESULT_TABLES = (
     "conclusions",
     "safety",
     "profile",
+    "contrasts",
     "sensitivity",
     "subgroups",
     "confounders",

@@ -163,7 +163,11 @@ def _from_the_interval(findings: Findings) -> Cause:
     size = abs(findings.gain)
     margins = findings.margins
     rest = margins.sampling + margins.models
-    if findings.unsupported_share >= _SLIGHT_SHARE and margins.positivity and max(size, margins.positivity) > rest:
+    if (
+        findings.unsupported_share >= _SLIGHT_SHARE
+        and margins.positivity
+        and np.maximum(size, margins.positivity) > rest
+    ):
         return "positivity"
     if margins.sampling < size <= rest:
         return "models_disagree"

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from polar_core.ope.verdict import CAUSES, MIN_ESS, UNSUPPORTED_CAUSES
+from polar_core.ope.verdict import MIN_ESS, UNSUPPORTED_CAUSES
 
 from ...domain import Domain, Row
 from ...domains import domain_of_results
@@ -12,6 +12,7 @@ from ..conclusions import Tables, conclude, leading, primary_outcomes, rows_of
 from .conclusions import conclusions_table, predicate
 from .names import listed, outcome_name, policy_name
 from .numbers import difference, digits_for, is_risk, percent
+from .verdicts import CAUSES
 
 
 def headline(tables: Tables | pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

@@ -29,6 +29,7 @@ KEYS = {
     "values": ["split", "method", "c", "iteration", "estimator"],
     "summary": ["method", "c", "estimator"],
     "outcomes": ["outcome", "method", "c", "estimator"],
+    "contrasts": ["outcome", "method", "c", "reference", "reference_c"],
     "sensitivity": ["outcome", "method", "c", "confounding"],
     "confounders": ["feature"],
     "subgroups": ["outcome", "method", "c", "group", "level"],
