@@ -154,6 +154,7 @@ class Build:
             inputs=inputs.fingerprints,
             plugins=inputs.plugins.description() if inputs.plugins else {},
             timings=self.timings,
+            overview=self.table.overview,
             notes=list(self.table.notes),
             warnings=[*inputs.warnings, *self.table.warnings],
             attrition=inputs.attrition,

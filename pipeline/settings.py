@@ -89,6 +89,8 @@ class Settings(FrozenSettings):
     """The methods to run. The clinicians' observed return is always given."""
     reference: tuple[str, ...] = ()
     """The methods that all others are compared with, in contrasts.parquet. By default `polar_cv`, or else all pairs."""
+    lead: Literal["polar_cv", "polar_anchored"] = "polar_cv"
+    """The policy that the terminal and the report name first."""
     test_on: str | None = Field(default=None, min_length=1)
     """Another MIMIC folder or table, on which to judge the policies learned from all of the source."""
     hold_out: Literal["metavision", "since-2014"] | None = None

@@ -74,6 +74,7 @@ def run(
     workers: o.Workers = None,
     duckdb_memory: o.DuckdbMemory = None,
     dask: o.Dask = None,
+    verbose: o.Verbose = False,
 ) -> None:
     """Learn policies and compare each with the clinicians.
 
@@ -82,7 +83,7 @@ def run(
     settings = o.settings_from(locals())
     from flows.cli import commands
 
-    commands.run(source, out, settings, stays=stays, dask=dask)
+    commands.run(source, out, settings, stays=stays, dask=dask, verbose=verbose)
 
 
 @app.command(epilog="Example: polar extract data/mimic-iii --out runs/mimic --antibiotics names")
@@ -203,12 +204,13 @@ def evaluate(
     action_edges: o.ActionEdges = None,
     alignment: o.Alignment = None,
     reward: o.Reward = None,
+    verbose: o.Verbose = False,
 ) -> None:
     """Estimate a policy's value, into DIR/summary.parquet."""
     settings = o.settings_from(locals())
     from pipeline.api.commands import evaluate_to_folder
 
-    _show(evaluate_to_folder(table, policy, out, settings=settings))
+    _show(evaluate_to_folder(table, policy, out, settings=settings), verbose=verbose)
 
 
 @app.command(epilog="Example: polar simulate --out runs/simulation --p 0.95 --n 50,200 --reps 10 --methods polar")
@@ -314,14 +316,14 @@ def serve(
     commands.serve(source, out, settings, cron=cron, timezone=timezone, name=name, port=port, dask=dask)
 
 
-def _show(output: "Output") -> None:
+def _show(output: "Output", *, verbose: bool = False) -> None:
     from flows.cli.display import show_files, show_notes, show_results
 
     if output.tables:
         from pipeline.runs.study import records
-        from pipeline.study import headline
+        from pipeline.study import brief, headline
 
-        table, conclusions = headline(output.tables)
+        table, conclusions = (headline if verbose else brief)(output.tables)
         show_results(records(table), conclusions)
     show_notes(output.notes, output.warnings)
     show_files({path: meaning for meaning, path in output.files.items()})

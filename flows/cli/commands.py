@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 
 import httpx
 
-from flows.cli.display import show_folder, show_notes, show_results, show_table
+from flows.cli.display import show, show_folder, show_notes, show_results, show_table
 from flows.runtime.cluster import check_cluster
 from flows.runtime.faults import details_kept
 from flows.runtime.session import Server, flush_prefect, prefect_session
@@ -29,7 +29,9 @@ ATTRITION_TITLE = "ICU stays left after each inclusion step"
 COMPARISON_TITLE = "Beside the figures published for the full database"
 
 
-def run(source: Path | None, out: Path, settings: Settings, *, stays: int | None, dask: str | None) -> None:
+def run(
+    source: Path | None, out: Path, settings: Settings, *, stays: int | None, dask: str | None, verbose: bool = False
+) -> None:
     folder = RunFolder(out)
     job.check_run(folder, source, settings, stays)
     if dask:
@@ -40,13 +42,22 @@ def run(source: Path | None, out: Path, settings: Settings, *, stays: int | None
         from flows.study import run_study
 
         manifest = run_study(out, source, settings, stays or sources.PAPER_STAYS, dask)
-    show_results(manifest["headline"], manifest["conclusions"])
-    if transport := manifest.get("transport"):
-        show_notes([f"On {transport['name']}:", *transport["lines"]], transport["warnings"])
+    transport = manifest.get("transport") or {"lines": [], "warnings": []}
+    warnings = [*manifest["warnings"], *transport["warnings"]]
+    if verbose:
+        show_table(ATTRITION_TITLE, manifest["attrition"])
+        show_notes(manifest["notes"])
+        show_results(manifest["headline"], manifest["conclusions"], warnings)
+    else:
+        show_notes([manifest["overview"]])
+        show_results(manifest["brief"]["table"], manifest["brief"]["paragraphs"], warnings)
+    if transport["lines"]:
+        show_notes([f"On {transport['name']}:", *transport["lines" if verbose else "brief"]])
     show_notes((manifest.get("drift") or {}).get("lines", ()))
-    show_table(ATTRITION_TITLE, manifest["attrition"])
-    show_notes(manifest["notes"], manifest["warnings"])
-    show_folder(out, manifest["files"])
+    if verbose:
+        show_folder(out, manifest["files"])
+    else:
+        show(f"\nOpen the report: {out / 'report.html'} (--verbose prints more)")
 
 
 def extract(source: Path, out: Path, settings: Settings) -> None:

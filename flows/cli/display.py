@@ -52,14 +52,15 @@ def show_table(title: str, rows: Sequence[Mapping[str, Any]]) -> None:
     console = console_for()
     if console.measure(table, options=console.options.update_width(LOG_WIDTH)).maximum > console.width:
         table.padding = (0, 0)  # closer columns read better than broken rows
-    show(f"\n{title}")
+    show(f"\n{title}" if title else "")
     console.print(table)
 
 
-def show_results(rows: Sequence[Mapping[str, Any]], conclusions: Sequence[str]) -> None:
-    """The conclusions first, as paragraphs, and then the table."""
-    show_notes(["\n\n".join(["Conclusion", *conclusions])])
-    show_table("Results", rows)
+def show_results(rows: Sequence[Mapping[str, Any]], conclusions: Sequence[str], warnings: Sequence[str] = ()) -> None:
+    """The conclusions as paragraphs, the warnings, and then the table."""
+    show_notes(["\n\n".join(conclusions)])
+    show_notes(warnings=warnings)
+    show_table("", rows)
 
 
 def show_notes(notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> None:

@@ -61,6 +61,7 @@ Workers = Annotated[int | None, Option(metavar="N", help="Cores to use. Default:
 DuckdbMemory = Annotated[
     str | None, Option(metavar="SIZE", help="Memory for the extraction, such as 2GB. Default: half, at most 2GiB.")
 ]
+Verbose = Annotated[bool, Option("--verbose", help="Print every policy, how the data were read, and every file.")]
 Dask = Annotated[str | None, Option(metavar="ADDRESS", help="Compute on the Dask cluster at tcp://HOST:PORT.")]
 
 # Where each flag's value goes among the settings.

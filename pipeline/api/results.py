@@ -42,8 +42,10 @@ class Result:
 
     @property
     def conclusions(self) -> list[str]:
-        """What can be concluded, in plain words."""
-        return self._headline()[1]
+        """What can be concluded, of every policy, in plain words."""
+        from ..study import headline
+
+        return headline(self.tables)[1]
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         try:
@@ -52,17 +54,17 @@ class Result:
             raise AttributeError(f"the result has no attribute or table {name!r}") from None
 
     def __repr__(self) -> str:
-        table, conclusions = self._headline()
+        table, conclusions = self._brief()
         return "\n".join([*conclusions, "", table.to_string(index=False), *(f"Warning: {w}" for w in self.warnings)])
 
     def _repr_html_(self) -> str:
-        table, conclusions = self._headline()
+        table, conclusions = self._brief()
         return as_html(conclusions, table, [f"Warning: {w}" for w in self.warnings])
 
-    def _headline(self) -> tuple[pd.DataFrame, list[str]]:
-        from ..study import headline
+    def _brief(self) -> tuple[pd.DataFrame, list[str]]:
+        from ..study import brief
 
-        return headline(self.tables)
+        return brief(self.tables)
 
 
 def as_html(*parts: Iterable[str] | pd.DataFrame) -> str:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, NullLocator
 
 from ..domain import Row
+from ..study.conclusions import is_guess
 from .charts import BLUE, GREY, INK, RED, Chart, Margins, Panel, label_rows, legend_above
 from .run import Run
 
@@ -17,7 +18,11 @@ _TICKS = (1, 1.25, 1.5, 2, 3, 5, 10, 20)
 
 def confounding_chart(run: Run) -> Chart:
     lead, panels = run.lead, []
-    curve = run.rows("sensitivity", lead, outcome=lead["outcome"]) if lead and not run.too_few else []
+    curve = (
+        run.rows("sensitivity", lead, outcome=lead["outcome"])
+        if lead and not is_guess(lead) and not run.too_few
+        else []
+    )
     if lead and any(np.isfinite(row["difference"]) for row in curve):
         recorded = run.confounders
         draw = partial(_draw_curve, run, lead, curve, recorded)

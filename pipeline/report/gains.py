@@ -12,7 +12,9 @@ from matplotlib.ticker import MaxNLocator
 
 from polar_core.data import Floats
 
+from ..domain import Row
 from ..study.columns import DIFFERENCE
+from ..study.conclusions import is_guess
 from ..study.wording.names import outcome_name
 from .charts import AMBER, BLUE, GREY, INK, ORANGE, RED, Chart, Margins, Panel, label_rows, legend_above
 from .run import Run
@@ -30,11 +32,14 @@ _TRUTH: dict[str, Any] = {"color": INK, "marker": "x", "markersize": 4.5, "marke
 
 def gains_chart(run: Run) -> Chart:
     """The primary estimator alone, beside each conclusion."""
-    panel = _panel(run, f"Gain over the clinicians, with {run.level} interval", [run.primary], [run.reward], run.reward)
+    policies = run.merged_policies
+    panel = _panel(
+        run, policies, f"Gain over the clinicians, with {run.level} interval", [run.primary], [run.reward], run.reward
+    )
 
     def draw(axes: Axes) -> None:
         panel.draw(axes)
-        for y, row in enumerate(run.policies):
+        for y, row in enumerate(policies):
             style = _CONCLUSION_STYLES[row["conclusion"]]
             axes.text(1.03, y, row["conclusion"], transform=axes.get_yaxis_transform(), va="center", size=7, **style)
 
@@ -45,7 +50,10 @@ def estimators_chart(run: Run) -> Chart:
     titles = {run.reward: "The study's reward"}
     if run.second_outcome:
         titles[run.second_outcome] = outcome_name(run.second_outcome, run.domain)
-    panels = [_panel(run, title, run.shown_estimators, list(titles), outcome) for outcome, title in titles.items()]
+    panels = [
+        _panel(run, run.policies, title, run.shown_estimators, list(titles), outcome)
+        for outcome, title in titles.items()
+    ]
     return Chart("gains-by-estimator", "Gain over the clinicians by three estimators", panels)
 
 
@@ -58,26 +66,35 @@ def axis_limits(points: Floats, others: Floats) -> tuple[float, float]:
     return float(shown.min() - margin), float(shown.max() + margin)
 
 
-def _numbers(run: Run, estimator: str, columns: Sequence[str], outcome: str) -> Floats:
-    return np.array([[row[name] for row in run.estimates(estimator, outcome)] for name in columns], dtype=np.float64)
+def _numbers(run: Run, policies: list[Row], estimator: str, columns: Sequence[str], outcome: str) -> Floats:
+    """Shape (columns, policies), with NaN in place of a guess."""
+    rows = [run.estimate(policy, estimator, outcome) for policy in policies]
+    shown = [[np.nan if name in DIFFERENCE and is_guess(row) else row[name] for row in rows] for name in columns]
+    return np.array(shown, dtype=np.float64)
 
 
-def _panel(run: Run, title: str, estimators: Sequence[str], outcomes: Sequence[str], outcome: str) -> Panel:
-    points = [_numbers(run, run.primary, ("difference", "true_difference"), each) for each in outcomes]
-    others = [_numbers(run, estimator, DIFFERENCE, each) for estimator in estimators for each in outcomes]
+def _panel(
+    run: Run, policies: list[Row], title: str, estimators: Sequence[str], outcomes: Sequence[str], outcome: str
+) -> Panel:
+    points = [_numbers(run, policies, run.primary, ("difference", "true_difference"), each) for each in outcomes]
+    others = [_numbers(run, policies, estimator, DIFFERENCE, each) for estimator in estimators for each in outcomes]
     limits = axis_limits(np.ravel(points), np.ravel(others))
-    height = max(0.6, len(run.policies) * (0.13 + 0.075 * len(estimators)))
-    return Panel(title, partial(_draw, run, estimators, outcome, limits), height, Margins(left=1.15, top=0.48))
+    height = max(0.6, len(policies) * (0.13 + 0.075 * len(estimators)))
+    return Panel(
+        title, partial(_draw, run, policies, estimators, outcome, limits), height, Margins(left=1.15, top=0.48)
+    )
 
 
-def _draw(run: Run, estimators: Sequence[str], outcome: str, limits: tuple[float, float], axes: Axes) -> None:
-    rows = np.arange(len(run.policies), dtype=np.float64)
+def _draw(
+    run: Run, policies: list[Row], estimators: Sequence[str], outcome: str, limits: tuple[float, float], axes: Axes
+) -> None:
+    rows = np.arange(len(policies), dtype=np.float64)
     offsets = 0.27 * (np.arange(len(estimators)) - (len(estimators) - 1) / 2)
     axes.barh(rows[::2], 1, 1, transform=axes.get_yaxis_transform(), color="#f3f5f7", zorder=0)
     axes.axvline(0, color=INK, linewidth=0.8, zorder=1)
     handles = []
     for estimator, offset, style in zip(estimators, offsets, _STYLES, strict=False):
-        _intervals(axes, estimator, style, rows + offset, _numbers(run, estimator, DIFFERENCE, outcome), limits)
+        _intervals(axes, style, rows + offset, _numbers(run, policies, estimator, DIFFERENCE, outcome), limits)
         colour, marker, width, _ = style
         handles.append(
             Line2D(
@@ -90,10 +107,13 @@ def _draw(run: Run, estimators: Sequence[str], outcome: str, limits: tuple[float
                 label=estimator if len(estimators) > 1 else "estimate",
             )
         )
+    estimated = _numbers(run, policies, run.primary, ["difference"], outcome)[0]
+    for y in rows[np.isnan(estimated)]:
+        axes.text(0.01, y, "no estimate", transform=axes.get_yaxis_transform(), size=6, color=GREY, va="center")
     if run.has("true_difference"):
-        truth = _numbers(run, run.primary, ["true_difference"], outcome)[0]
+        truth = _numbers(run, policies, run.primary, ["true_difference"], outcome)[0]
         handles += axes.plot(truth, rows + offsets[0], label="true gain", zorder=5, **_TRUTH)
-    label_rows(axes, [row["name"] for row in run.policies])
+    label_rows(axes, [row["name"] for row in policies])
     axes.set(xlim=limits, xlabel=f"Gain, {run.unit} (right is better)")
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.grid(axis="x")
@@ -102,13 +122,12 @@ def _draw(run: Run, estimators: Sequence[str], outcome: str, limits: tuple[float
 
 def _intervals(
     axes: Axes,
-    estimator: str,
     style: tuple[str, str, float, float],
     y: Floats,
     numbers: Floats,
     limits: tuple[float, float],
 ) -> None:
-    """An arrowhead marks what runs off the axis, a hollow mark has no interval, and a missing estimate says so."""
+    """An arrowhead marks what runs off the axis, and a hollow mark has no interval."""
     colour, marker, width, size = style
     value, low, high = numbers
     inset = 0.015 * (limits[1] - limits[0])
@@ -123,5 +142,3 @@ def _intervals(
     ):
         if chosen.any():
             axes.plot(x[chosen], y[chosen], ls="", marker=shape, ms=size, color=colour, mfc=fill, mew=0.8, zorder=4)
-    for row in y[np.isnan(value)]:
-        axes.text(left, row, f"{estimator}: no estimate", size=6, color=RED, va="center")

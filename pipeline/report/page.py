@@ -11,16 +11,16 @@ import pandas as pd
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from polar_core.ope.verdict import MIN_ESS, UNSUPPORTED_CAUSES
+from polar_core.ope.verdict import MIN_ESS
 
 from ..domain import Row
 from ..io.atomic import atomic_file, atomic_folder
 from ..settings import Settings
 from ..small_cells import MIN_CELL
-from ..study.conclusions import exceeds_clinicians
-from ..study.wording.names import outcome_name, subject
+from ..study.conclusions import changes_nothing, exceeds_clinicians, is_guess
+from ..study.wording.names import capitalised, outcome_name, subject
 from ..study.wording.numbers import digits_for, is_risk, percent
-from ..study.wording.verdicts import NO_INTERVAL, UNDEFINED
+from ..study.wording.verdicts import NO_INTERVAL, OBSTACLES, UNDEFINED
 from . import actions, gains
 from .charts import Chart
 from .confounding import confounding_chart
@@ -61,7 +61,13 @@ def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
         undefined=StrictUndefined,
     )
     digits = _digits(run, run.clinicians)
-    environment.tests |= {"known": pd.notna, "risk": is_risk, "excessive": exceeds_clinicians}
+    environment.tests |= {
+        "known": pd.notna,
+        "risk": is_risk,
+        "excessive": exceeds_clinicians,
+        "guess": is_guess,
+        "unchanged": changes_nothing,
+    }
     environment.filters |= {
         "amount": partial(number, digits=digits),
         "gain": partial(number, digits=digits, sign="+"),
@@ -72,7 +78,7 @@ def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
             _measure, run, cache(lambda outcome: run.rows("outcomes", run.clinicians, outcome=outcome)[0])
         ),
         "outcome": partial(outcome_name, domain=run.domain),
-        "sentence": lambda text: text[:1].upper() + text[1:],
+        "sentence": capitalised,
         "prose": _prose,
     }
     environment.globals |= {
@@ -87,7 +93,7 @@ def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
         "min_cell": MIN_CELL,
         "null_reasons": {NO_INTERVAL: NO_INTERVAL, UNDEFINED: f"no estimate: {UNDEFINED}"},
         "min_ess": MIN_ESS,
-        "unsupported_causes": UNSUPPORTED_CAUSES,
+        "obstacles": OBSTACLES,
         "min_patients": run.clinicians["patients_needed"],
         "drawn_stages": drawn_stages(run),
         "few_predictions": FEW_PREDICTIONS,

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ from ..errors import InputError
 from ..io.arrow import parquet_file
 from ..runs.folder import COHORT
 from ..runs.manifest import MANIFEST, Manifest, read_manifest
-from ..study.conclusions import every_outcome, leading, rows_of
+from ..study.conclusions import ANCHORED, changes_nothing, every_outcome, is_guess, rows_of
+from ..study.wording.answers import Answer, answers
 from ..study.wording.conclusions import conclusions_table
 from ..study.wording.names import METHOD_NAMES
 
@@ -33,7 +35,17 @@ _ORIGIN_OF_SOURCE = {
 
 _TABLES = ("values", "actions", "weights", "behaviour", "calibration")
 # A run has those that apply to its data, and one of release 0.1 has none.
-_FURTHER_TABLES = ("outcomes", "conclusions", "safety", "profile", "subgroups", "sensitivity", "confounders", "rules")
+_FURTHER_TABLES = (
+    "outcomes",
+    "conclusions",
+    "safety",
+    "profile",
+    "subgroups",
+    "sensitivity",
+    "confounders",
+    "rules",
+    "contrasts",
+)
 
 
 @dataclass(frozen=True)
@@ -62,16 +74,51 @@ class Run:
 
     @cached_property
     def policies(self) -> list[Row]:
-        """The primary estimate and the conclusion of each policy, with the saved policy first."""
+        """The primary estimate and the conclusion of each policy, with the saved policies first."""
         primary = self.summary[self.summary["is_primary"]].to_dict("records")
         rows = [row for row in primary if row["method"] != "clinician"]
         concluded = [self.rows("conclusions", row)[0] | row for row in rows]
-        return sorted(concluded, key=lambda row: row["method"] != "polar_cv")
+        return sorted(concluded, key=lambda row: row["method"] not in ("polar_cv", ANCHORED))
+
+    @cached_property
+    def merged_policies(self) -> list[Row]:
+        """The same, with one row for all neighbouring values of c that get the same conclusion: their middle one."""
+
+        def kind(row: Row) -> tuple[object, ...]:
+            return (row["conclusion"], is_guess(row)) if row["method"] == "polar" else (row["name"],)
+
+        merged = []
+        for _, alike in groupby(self.policies, key=kind):
+            rows = list(alike)
+            middle = rows[len(rows) // 2]
+            name = f"POLAR, c = {rows[0]['c']:.12g} to {rows[-1]['c']:.12g}" if len(rows) > 1 else middle["name"]
+            merged.append(middle | {"name": name})
+        return merged
+
+    @cached_property
+    def answers(self) -> list[Answer]:
+        """What the page opens with."""
+        return answers(self.further)
+
+    @cached_property
+    def leaders(self) -> list[Row]:
+        """Those of `policies`."""
+        names = [_name(answer.reward["method"], answer.reward["c"]) for answer in self.answers]
+        return [row for name in names for row in self.policies if row["name"] == name]
 
     @cached_property
     def lead(self) -> Row | None:
-        """The policy that the page opens with."""
-        return leading(self.policies)
+        """The policy that the page examines: the first of the leaders on which the data can speak, or the first."""
+        judged = [row for row in self.leaders if not is_guess(row) and not changes_nothing(row)]
+        return next(iter(judged or self.leaders), None)
+
+    @cached_property
+    def contrasts(self) -> list[Row]:
+        """Each has the names of its two policies as `pair`. Values of c that share a row count once."""
+        kept = {_name(row["method"], row["c"]) for row in self.merged_policies}
+        rows = self.further["contrasts"].to_dict("records") if "contrasts" in self.further else []
+        pairs = [(_name(row["method"], row["c"]), _name(row["reference"], row["reference_c"])) for row in rows]
+        return [row | {"pair": pair} for row, pair in zip(rows, pairs, strict=True) if pair[0] in kept]
 
     def rows(self, table: str, policy: Row, **equal: Any) -> list[Row]:
         """A policy's rows in one of the `further` tables, or those of them with the values `equal`."""
@@ -106,9 +153,13 @@ class Run:
     def clinicians(self) -> Row:
         return self._rows[self.reward, METHOD_NAMES["clinician"], "mean"]
 
+    def estimate(self, policy: Row, estimator: str, outcome: str | None = None) -> Row:
+        """By default on the reward."""
+        return self._rows[outcome or self.reward, _name(policy["method"], policy["c"]), estimator]
+
     def estimates(self, estimator: str, outcome: str | None = None) -> list[Row]:
-        """One row for each of `policies`, in their order. By default they are on the reward."""
-        return [self._rows[outcome or self.reward, policy["name"], estimator] for policy in self.policies]
+        """One row for each of `policies`, in their order."""
+        return [self.estimate(policy, estimator, outcome) for policy in self.policies]
 
     @cached_property
     def _rows(self) -> dict[tuple[str, str, str], Row]:
@@ -169,11 +220,12 @@ def read_run(folder: Path) -> Run:
     stored = {"summary": _read(folder / "summary.parquet"), **tables, **further}
     if "conclusions" not in further:
         further["conclusions"] = conclusions_table(stored)
+    domain = domain_of_results(stored)
     outcomes = _named(every_outcome(stored))
-    further["outcomes"] = outcomes[outcomes["is_primary"]]
+    further["outcomes"] = outcomes[outcomes["is_primary"]].assign(domain=domain.name)
     run = Run(
         manifest,
-        domain_of_results(stored),
+        domain,
         outcomes,
         **tables,
         further=further,
@@ -208,8 +260,11 @@ def _read(path: Path) -> pd.DataFrame:
 def _named(table: pd.DataFrame) -> pd.DataFrame:
     if "method" not in table:
         return table
-    by_c = table["c"].map({c: f"POLAR, c = {c:.12g}" for c in table["c"].dropna().unique()}).astype(object)
-    return table.assign(name=by_c.fillna(table["method"].astype(object).replace(METHOD_NAMES)))
+    return table.assign(name=list(map(_name, table["method"], table["c"])))
+
+
+def _name(method: str, c: float) -> str:
+    return METHOD_NAMES.get(method, method) if pd.isna(c) else f"POLAR, c = {c:.12g}"
 
 
 def _origins(bins: pq.ParquetFile, features: Sequence[str], n_stages: int) -> pd.DataFrame:

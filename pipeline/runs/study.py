@@ -204,15 +204,18 @@ def policy_arrays(study: "Study | Path") -> Arrays:
 
 def summarise(saved: Path, splits: "Sequence[SplitResult]", out: Path, *, interim: bool = False) -> dict[str, Any]:
     """Write the tables into `out`, and return what the manifest says of the results."""
-    from ..study import headline, write_results
+    from ..study import brief, headline, write_results
     from ..study.population import describe
 
     study = open_study(saved)
-    table, conclusions = headline(write_results(study, splits, out, interim=interim))
+    tables = write_results(study, splits, out, interim=interim)
+    table, conclusions = headline(tables)
+    short_table, paragraphs = brief(tables)
     return {
         "splits": len(splits),
         "headline": records(table),
         "conclusions": conclusions,
+        "brief": {"table": records(short_table), "paragraphs": paragraphs},
         "trajectories": len(study.data),
         "dose_edges": study.schema.dose_edges,
         "population": describe(study),

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ..policies.probabilities import MatchedTable
     from ..synthetic import Hospital
 
+_BRIEF = ("polar_cv", "polar_anchored")
 _SHARED_PATIENTS = (
     "MIMIC-III and MIMIC-IV share patients: both hold one hospital's stays of 2008 to 2012, under ids that cannot be "
     "linked. So this is no outside test, and may flatter the policies. For a later period at the same hospital, run "
@@ -54,6 +55,7 @@ def summarise(arrays: Arrays, inputs: Inputs, other: "MatchedTable", stage: Path
         "policies": pairs,
         "population": population,
         "lines": [*transport_in_words(pairs), population_in_words(population)],
+        "brief": transport_in_words([pair for pair in pairs if pair["first"]["method"] in _BRIEF] or pairs),
         "notes": other.table.notes,
         "warnings": [_SHARED_PATIENTS] * shared
         + [f"{name}: {w}" for w in inputs.other.warnings + other.table.warnings],

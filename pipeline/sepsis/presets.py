@@ -41,6 +41,7 @@ TRIAL: dict[str, Any] = {
         "reward": "next_sofa_five_organs",
     },
     "avoid_hazards": True,
+    "lead": "polar_anchored",
     "polar": {"support": 0.02},
 }
 

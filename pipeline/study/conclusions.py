@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from polar_core.ope.verdict import NO_FIGURE_CAUSES
+
 from ..domain import Concern, Domain, Row
 from ..domains import all_outcomes, domain_of_results
 from .columns import OUTCOME_COLUMNS
@@ -14,7 +16,7 @@ Tables = Mapping[str, pd.DataFrame]
 
 NOTICEABLE = 0.0005
 """A smaller excess over the clinicians' rate, or a smaller unsupported share, would be printed as none at all."""
-_LEADING_METHODS = ("polar_cv", "polar", "policy")
+ANCHORED = "polar_anchored"
 
 
 class Conclusion(NamedTuple):
@@ -59,12 +61,25 @@ def rows_of(table: pd.DataFrame | None, policy: Row) -> list[Row]:
     return table[(table["method"] == policy["method"]) & same_c].to_dict("records")
 
 
-def leading(policies: Sequence[Row]) -> Row | None:
-    """The policy to speak of first: of a grid the middle, as the best by its test value would be flattered."""
-    methods = [row["method"] for row in policies]
-    first = next((method for method in (*_LEADING_METHODS, *methods) if method in methods), None)
-    candidates = [row for row in policies if row["method"] == first]
-    return candidates[len(candidates) // 2] if candidates else None
+def leaders(policies: Sequence[Row]) -> list[Row]:
+    """The policies to speak of first: POLAR and the anchored policy, or without them the first few."""
+    by_method: dict[str, list[Row]] = {}
+    for row in policies:
+        by_method.setdefault(row["method"], []).append(row)
+    published = by_method.get("polar_cv") or by_method.get("polar") or []
+    # Of a grid it is the middle, as the best by its test value would be flattered.
+    ours = [*published[len(published) // 2 :][:1], *by_method.get(ANCHORED, ())]
+    chosen = ours or list(policies[:2])
+    return sorted(chosen, key=lambda row: row["leads"] is not True)
+
+
+def is_guess(row: Row) -> bool:
+    """Whether the data cannot speak, so that the estimate must not be shown."""
+    return pd.notna(row["cause"]) and row["cause"] in NO_FIGURE_CAUSES
+
+
+def changes_nothing(row: Row) -> bool:
+    return bool(row.get("changed_share") == 0)
 
 
 def exceeds_clinicians(hazard: Row) -> bool:

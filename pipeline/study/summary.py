@@ -86,6 +86,7 @@ def _outcomes_table(pooled: Pooled, splits: Sequence[SplitResult]) -> pd.DataFra
         rows.append(about | _clinician_row(pooled, r))
     published = study.domain.published_values(study.settings.preset)
     for row in rows:
+        row["leads"] = row["method"] == study.settings.lead
         if row["outcome"] == study.outcomes[0].name and row["estimator"] in ("wis", "mean"):
             row["published_value"] = published.get(cast(Label, (row["method"], row["c"])))
     return typed(rows, OUTCOME_COLUMNS)

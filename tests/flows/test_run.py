@@ -20,7 +20,8 @@ def test_a_run_writes_every_file_and_says_where(undisturbed):
     assert manifest["inputs"] and manifest["versions"]["torch"] and "splits" in manifest["timings"]
     assert all((undisturbed.out / name).is_file() for name in manifest["files"])
     for name in ("cohort", "policy", "values.parquet", "summary.parquet", "actions.parquet", "report.html"):
-        assert str(undisturbed.out / name) in undisturbed.done.stdout
+        assert (undisturbed.out / name).exists()
+    assert str(undisturbed.out / "report.html") in undisturbed.done.stdout
     assert pd.read_parquet(undisturbed.out / "values.parquet")["split"].nunique() == SPLITS
 
 
@@ -61,7 +62,7 @@ def test_more_splits_computes_only_the_new_ones(undisturbed, hospital, config, s
     out = shutil.copytree(undisturbed.out, tmp_path / "out")
     (out / "notes.txt").write_text("mine")
     before = {path: path.stat().st_mtime_ns for path in kept_splits(out)}
-    more = ("run", hospital, "--out", out, "--config", config, "--splits", SPLITS + 1)
+    more = ("run", hospital, "--out", out, "--config", config, "--splits", SPLITS + 1, "--verbose")
 
     with mock_proxy() as proxy:
         done = polar(*more, PREFECT_API_URL=server.api_url, **proxy.env)
@@ -69,6 +70,7 @@ def test_more_splits_computes_only_the_new_ones(undisturbed, hospital, config, s
 
     assert_clean(done)
     assert f"Splits: 1 to compute, {SPLITS} kept" in done.stderr
+    assert str(out / "values.parquet") in done.stdout
     assert before == {path: path.stat().st_mtime_ns for path in before}
     values = pd.read_parquet(out / "values.parquet")
     earlier = values[values["split"] < SPLITS].reset_index(drop=True)

@@ -8,9 +8,9 @@ import pandas as pd
 from ...domain import Concern, Domain, Row
 from ...domains import domain_of_results
 from ..columns import CONCLUSION_COLUMNS, typed
-from ..conclusions import NOTICEABLE, Conclusion, Tables, conclude
-from .names import listed, outcome_name, subject
-from .numbers import difference, percent
+from ..conclusions import NOTICEABLE, Conclusion, Tables, changes_nothing, conclude, is_guess
+from .names import capitalised, listed, outcome_name, subject
+from .numbers import difference, is_risk, percent
 from .verdicts import OBSTACLES, confounder_to_erase
 
 _CLAIMS = {
@@ -26,6 +26,7 @@ class Clause(NamedTuple):
     kind: str
     text: str
     figures: str = ""
+    on_risk: bool = False
 
     def __str__(self) -> str:
         return f"{self.text} ({self.figures})" if self.figures else self.text
@@ -38,13 +39,13 @@ def conclusions_table(tables: Tables) -> pd.DataFrame:
 
 def predicate(conclusion: Conclusion, domain: Domain) -> str:
     """The headline after its subject: without figures, and with the first concern of a kind standing for the rest."""
-    words = _claim(conclusion.reward, domain)
-    if obstacle := OBSTACLES.get(conclusion.reward["cause"]):
+    words = claim(conclusion.reward, domain)
+    if not changes_nothing(conclusion.reward) and (obstacle := OBSTACLES.get(conclusion.reward["cause"])):
         words += f" ({obstacle})"
     first: dict[str, str] = {}
     for clause in clauses(conclusion, domain):
         first.setdefault(clause.kind, clause.text)
-    return words + _link(conclusion) + listed(list(first.values())) if first else words
+    return words + link(conclusion) + listed(list(first.values())) if first else words
 
 
 def clauses(conclusion: Conclusion, domain: Domain) -> list[Clause]:
@@ -58,9 +59,11 @@ def clauses(conclusion: Conclusion, domain: Domain) -> list[Clause]:
 def _row(conclusion: Conclusion, domain: Domain) -> Row:
     reward = conclusion.reward
     who = subject(reward["method"], reward["c"])
-    sentence = f"{who} {_claim(reward, domain)} ({difference(reward, named=True)})"
+    sentence = f"{who} {claim(reward, domain)}"
+    if not (is_guess(reward) or changes_nothing(reward)):
+        sentence += f" ({difference(reward, named=True)})"
     if concerns := clauses(conclusion, domain):
-        sentence += _link(conclusion) + listed(list(map(str, concerns)))
+        sentence += link(conclusion) + listed(list(map(str, concerns)))
     grounds = " ".join(_grounds(conclusion))
     return reward | {
         "conclusion": conclusion.word,
@@ -75,12 +78,16 @@ def _key(concern: Concern) -> str:
     return f"{concern.kind}:{concern.about}" if concern.kind in ("hazard", "outcome") else concern.kind
 
 
-def _claim(reward: Row, domain: Domain) -> str:
-    claim = "cannot be judged against the clinicians" if reward["cause"] in OBSTACLES else _CLAIMS[reward["verdict"]]
-    return claim if reward["outcome"] == "reward" else f"{claim} on {outcome_name(reward['outcome'], domain)}"
+def claim(reward: Row, domain: Domain) -> str:
+    """What follows the subject."""
+    if changes_nothing(reward):
+        return "changes nothing of usual care"
+    words = "cannot be judged against the clinicians" if reward["cause"] in OBSTACLES else _CLAIMS[reward["verdict"]]
+    return words if reward["outcome"] == "reward" else f"{words} on {outcome_name(reward['outcome'], domain)}"
 
 
-def _link(conclusion: Conclusion) -> str:
+def link(conclusion: Conclusion) -> str:
+    """What stands between the claim and its concerns."""
     return "; " if conclusion.word == conclusion.reward["verdict"] else ", but "
 
 
@@ -91,12 +98,13 @@ def _clause(concern: Concern, domain: Domain, *, first: bool) -> Clause:
         return Clause(concern.kind, f"it {deed} more often than they do" if first else f"it {deed}", _rates(row))
     if concern.kind == "hidden_confounding":
         return Clause(concern.kind, "a hidden confounder no stronger than a recorded one would erase the gain")
-    figures = difference(row, named=True) if row else ""
+    figures = difference(row, named=True) if row and not is_guess(row) else ""
     if concern.kind == "outcome":
-        return Clause(concern.kind, f"it does {row['verdict']} on {outcome_name(concern.about, domain)}", figures)
+        text = f"it does {row['verdict']} on {outcome_name(concern.about, domain)}"
+        return Clause(concern.kind, text, figures, is_risk(row))
     if concern.kind == "subgroup":
         return Clause(concern.kind, f"it does worse in the subgroup “{row['group']}: {row['level']}”", figures)
-    if concern.evidence_label:
+    if concern.evidence_label and figures:
         figures = f"{concern.evidence_label}: {figures}"
     return Clause(concern.kind, concern.clause, figures)
 
@@ -112,11 +120,13 @@ def _rates(hazard: Row) -> str:
 def _grounds(conclusion: Conclusion) -> Iterator[str]:
     """Why it cannot be told, or what a gain rests on."""
     reward = conclusion.reward
+    if changes_nothing(reward):
+        return
     if reward["verdict"] == "cannot tell":
         reason = reward["reason"].rstrip(".")
         if pd.notna(reward["cause"]) and reward["cause"] == "includes_zero":  # its reason would repeat the interval
             reason = "the interval includes 0, which is no proof that they are equal: more patients would narrow it"
-        yield f"{reason[:1].upper()}{reason[1:]}."
+        yield f"{capitalised(reason)}."
         return
     if reward["unsupported_share"] >= NOTICEABLE:
         yield f"{percent(reward['unsupported_share'])} of its choices are actions that such patients almost never got."

@@ -1,87 +1,113 @@
-"""The results in a few lines, for the terminal, a notebook and Prefect."""
+"""The results on every policy in words, for `--verbose`, `Result.conclusions` and Prefect."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
-from polar_core.ope.verdict import MIN_ESS, UNSUPPORTED_CAUSES
+from polar_core.ope.verdict import MIN_ESS
 
 from ...domain import Domain, Row
 from ...domains import domain_of_results
-from ..conclusions import Tables, conclude, leading, primary_outcomes, rows_of
+from ..conclusions import Tables, changes_nothing, conclude, every_outcome, is_guess, leaders, primary_outcomes, rows_of
 from .conclusions import conclusions_table, predicate
 from .names import listed, outcome_name, policy_name
 from .numbers import difference, digits_for, is_risk, percent
 from .verdicts import CAUSES
 
+AUTHORS_PRESET = (
+    "The authors' preset reproduces the paper's figure and is no sound evaluation. Each state already holds the effect "
+    "of its action, and the behaviour model is scored on its own rows."
+)
+NOT_ADVICE = (
+    "All this assumes that the records hold everything that guided treatment. It is research, not clinical advice."
+)
+
 
 def headline(tables: Tables | pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """A short table of text, and the conclusions in plain words: from the result tables, or the summary alone."""
+    """A table of text on every policy, and the conclusions in words: from the result tables, or the summary alone."""
     tables = {"summary": tables} if isinstance(tables, pd.DataFrame) else tables
-    conclusions = (tables["conclusions"] if "conclusions" in tables else conclusions_table(tables)).to_dict("records")
-    return _table(tables["summary"], conclusions), list(_lines(tables, conclusions))
+    return results_table(tables), list(_lines(tables))
 
 
-def _table(summary: pd.DataFrame, conclusions: list[Row]) -> pd.DataFrame:
-    primary = summary[summary["is_primary"]].to_dict("records")
-    weighted = summary[summary["estimator"].isin(["wis", "mean"])].to_dict("records")
-    words = {policy_name(row["method"], row["c"]): row["conclusion"] for row in conclusions}
-    typical = summary.loc[summary["is_primary"] & (summary["difference_high"] > summary["difference_low"])]
-    width = (typical["difference_high"] - typical["difference_low"]).median() if len(typical) else 0.0
-    digits = max(digits_for(0, width, primary[-1]["value"] / 10), 3 if summary["published_value"].notna().any() else 2)
+def results_table(tables: Tables) -> pd.DataFrame:
+    """A row of text for each policy. Where the data cannot speak, it has no estimate."""
+    outcomes = every_outcome(tables)
+    summary = outcomes[outcomes["outcome"] == outcomes["outcome"].iloc[0]]
+    primary = summary[summary["is_primary"]]
+    weighted = summary[summary["estimator"].isin(["wis", "mean"])]
+    words = {policy_name(each.reward["method"], each.reward["c"]): each.word for each in conclude(tables)}
+    widths = primary["difference_high"] - primary["difference_low"]
+    width = widths[widths > 0].median() if (widths > 0).any() else 0.0
+    fewest_digits = 3 if summary["published_value"].notna().any() else 2
+    digits = max(digits_for(0, width, primary["value"].iloc[-1] / 10), fewest_digits)
     rows = []
-    for row, wis in zip(primary, weighted, strict=True):
-        name, compared = policy_name(row["method"], row["c"]), row["method"] != "clinician"
+    for row, wis in zip(primary.to_dict("records"), weighted.to_dict("records"), strict=True):
+        name = policy_name(row["method"], row["c"])
+        compared = row["method"] != "clinician"
+        hidden = is_guess(row)
+        gain = "-" if hidden else difference(row | {"unit": ""}, digits=digits)
+        kind = "gain" if row["better"] == "higher" else "difference"
         shown = {
             "method": name,
-            "value": _number(row["value"], f"z.{digits}f"),
-            f"gain ({row['confidence']:.0%} interval)": difference(row | {"unit": ""}, digits=digits) * compared,
+            "value": "-" if hidden else _number(row["value"], f"z.{digits}f"),
+            f"{kind} ({row['confidence']:.0%} interval)": gain * compared,
             "true gain": _number(row["true_difference"], f"+z.{digits}f") * compared,
-            "ESS": f"{row['ess']:,.0f}",
+            "ESS": f"{row['capped_ess']:,.0f}",
             "wis": _number(wis["value"], f"z.{digits}f"),
             "published": _number(wis["published_value"], ".3f"),
-            "verdict": row["verdict"] + ", but" * (words[name] != row["verdict"]) if compared else "",
+            "verdict": _verdict(row, words[name]) if compared else "",
         }
         rows.append(shown)
     optional = {"true gain": "true_difference", "published": "published_value"}
     return pd.DataFrame(rows).drop(columns=[name for name, column in optional.items() if summary[column].isna().all()])
 
 
+def too_few_patients(outcomes: pd.DataFrame) -> str | None:
+    n_patients, needed = outcomes[["test_patients", "patients_needed"]].iloc[0]
+    if n_patients >= needed:
+        return None
+    return (
+        f"Nothing can be concluded from so few patients: an evaluation has {n_patients:,}, and {needed:,} are "
+        "needed. This run shows only that the pipeline works."
+    )
+
+
+def _verdict(row: Row, conclusion: str) -> str:
+    if changes_nothing(row):
+        return "no change"
+    return row["verdict"] if conclusion == row["verdict"] else f"{row['verdict']}, but"
+
+
 def _number(value: float, form: str) -> str:
     return "-" if pd.isna(value) else format(value, form)
 
 
-def _lines(tables: Tables, conclusions: list[Row]) -> Iterator[str]:
+def _lines(tables: Tables) -> Iterator[str]:
     summary = tables["summary"]
     domain = domain_of_results(tables)
+    outcomes = primary_outcomes(tables)
     judged = summary[summary["is_primary"] & (summary["method"] != "clinician")]
-    n_patients, needed = summary[["test_patients", "patients_needed"]].iloc[0]
-    if n_patients < needed:
-        yield (
-            f"Nothing can be concluded from so few patients: an evaluation has {n_patients:,}, and {needed:,} are "
-            "needed. Read the numbers only as a sign that the pipeline runs."
-        )
-    elif lead := leading(conclusions):
-        yield lead["sentence"]
-        yield from _further_outcomes(primary_outcomes(tables), lead, domain)
-        yield from _hazards(rows_of(tables.get("safety"), lead), domain)
-        yield from _other_policies(tables, lead, domain)
+    first = leaders([conclusion.reward for conclusion in conclude(tables)])
+    if too_few := too_few_patients(outcomes):
+        yield too_few
+    elif first:
+        worded = conclusions_table(tables)
+        for lead in first:
+            yield rows_of(worded, lead)[0]["sentence"]
+            if not changes_nothing(lead):
+                yield from _further_outcomes(outcomes, lead, domain)
+                yield from _hazards(rows_of(tables.get("safety"), lead), domain)
+        yield from _other_policies(tables, first, domain)
         if thin := (summary.loc[summary["estimator"] == "wis", "ess"] < MIN_ESS).sum():
             which = f"For {thin} of the {len(judged)} policies, " * (len(judged) > 1)
             yield f"{which}`wis` rests on too few patients to mean much: its own ESS is below {MIN_ESS:.0f}."
     if summary["published_value"].notna().any():
-        yield (
-            "The authors' preset reproduces the paper's figure and is no sound evaluation: each state already holds "
-            "the effect of its action, and the behaviour model is scored on its own rows."
-        )
+        yield AUTHORS_PRESET
     estimators = "".join(
         f"Value, gain and ESS are by `{name}`; `wis` is the paper's estimator. "
         for name in judged["estimator"].unique()
     )
-    yield (
-        f"{estimators}All assume that the records hold everything that guided treatment. "
-        "This is research software, not clinical advice."
-    )
+    yield estimators + NOT_ADVICE
 
 
 def _further_outcomes(outcomes: pd.DataFrame, lead: Row, domain: Domain) -> Iterator[str]:
@@ -92,13 +118,16 @@ def _further_outcomes(outcomes: pd.DataFrame, lead: Row, domain: Domain) -> Iter
         if is_risk(row) and pd.notna(row["value"]):
             kind = "risk" if row["better"] == "lower" else "chance"
             theirs = f"the clinicians' {usual[row['outcome']]:.1%}"
-            if row["cause"] in UNSUPPORTED_CAUSES:  # a guessed mortality would be quoted all the same
+            if is_guess(row):  # a guessed mortality would be quoted all the same
                 yield f"Cannot tell its {kind} of {name}, beside {theirs}: {CAUSES[row['cause']]}."
             else:
                 risks = f"{row['value']:.1%} against {theirs}"
                 yield f"Its {kind} of {name} is {risks}, a difference of {difference(row)}: {row['verdict']}."
         elif lead["outcome"] == "reward" or row["outcome"] not in domain.scores:
-            yield f"On {name}, where {row['better']} is better, it differs by {difference(row)}: {row['verdict']}."
+            if is_guess(row):
+                yield f"Cannot tell its effect on {name}: {CAUSES[row['cause']]}."
+            else:
+                yield f"On {name}, where {row['better']} is better, it differs by {difference(row)}: {row['verdict']}."
 
 
 def _hazards(rows: list[Row], domain: Domain) -> Iterator[str]:
@@ -114,14 +143,14 @@ def _hazards(rows: list[Row], domain: Domain) -> Iterator[str]:
         yield f"Too few patients were in the state of these hazards to give a rate: {', '.join(unseen)}."
 
 
-def _other_policies(tables: Tables, lead: Row, domain: Domain) -> Iterator[str]:
+def _other_policies(tables: Tables, first: list[Row], domain: Domain) -> Iterator[str]:
     """What the table cannot show: each "but", and each cause of "cannot tell"."""
     qualified: dict[str, list[str]] = {}
     undecided: dict[str, list[str]] = {}
     for conclusion in conclude(tables):
         row = conclusion.reward
         name = policy_name(row["method"], row["c"])
-        if name == policy_name(lead["method"], lead["c"]):
+        if name in {policy_name(lead["method"], lead["c"]) for lead in first}:
             continue
         if conclusion.word != row["verdict"]:
             qualified.setdefault(predicate(conclusion, domain), []).append(name)

@@ -8,6 +8,7 @@ from ...domain import Domain
 
 METHOD_NAMES = {
     "polar_cv": "POLAR, c by CV",
+    "polar_anchored": "Anchored POLAR",
     "polar_tree": "POLAR's tree",
     "guideline": "Guideline-like rule",
     "boosted_q": "Boosted Q-learning",
@@ -45,6 +46,11 @@ def policy_name(method: str, c: float | None) -> str:
 
 def outcome_name(outcome: str, domain: Domain) -> str:
     return "the reward" if outcome == "reward" else domain.outcome_titles.get(outcome, outcome)
+
+
+def capitalised(text: str) -> str:
+    """Unlike `str.capitalize`, it leaves the other letters alone."""
+    return text[:1].upper() + text[1:]
 
 
 def listed(parts: Sequence[str]) -> str:

@@ -19,7 +19,7 @@ def is_risk(row: Row) -> bool:
     return bool(row["unit"] == "risk")
 
 
-def difference(row: Row, *, named: bool = False, digits: int | None = None) -> str:
+def difference(row: Row, *, named: bool = False, with_level: bool = False, digits: int | None = None) -> str:
     """A row's difference from the clinicians with its interval; that of a risk in percentage points.
 
     >>> row = {"difference": 0.00012, "difference_low": -0.00003, "difference_high": 0.00027, "unit": ""}
@@ -32,10 +32,17 @@ def difference(row: Row, *, named: bool = False, digits: int | None = None) -> s
         return "no estimate"
     form = f"+z.{max(digits_for(low, high, value), 1 if unit else 2) if digits is None else digits}f"
     limits = "no interval" if pd.isna(low) else f"{low:{form}} to {high:{form}}"
-    if named:
-        level = "" if pd.isna(low) else f"{100 * row['confidence']:g}% interval "
-        return f"{value:{form}}{unit}, {level}{limits}"
-    return f"{value:{form}}{unit} ({limits})"
+    if (named or with_level) and pd.notna(low):
+        limits = f"{100 * row['confidence']:g}% interval {limits}"
+    return f"{value:{form}}{unit}, {limits}" if named else f"{value:{form}}{unit} ({limits})"
+
+
+def amount(size: float, row: Row) -> str:
+    """A difference without its sign, in the unit and with the digits of a row's interval."""
+    scale = 100 if is_risk(row) else 1
+    unit = "percentage points" if is_risk(row) else row["unit"]
+    digits = digits_for(scale * row["difference_low"], scale * row["difference_high"], scale * size)
+    return f"{scale * size:.{max(digits, 1 if is_risk(row) else 2)}f} {unit}".rstrip()
 
 
 def percent(share: float) -> str:

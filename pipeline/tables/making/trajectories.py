@@ -49,6 +49,11 @@ class TrajectoryTable:
     propensity_columns: tuple[str, ...] = ()
     """For each stage, the column that gave `data.propensities`."""
 
+    @property
+    def overview(self) -> str:
+        """What was read, in one sentence."""
+        return _overview(self.schema, len(self.data))
+
 
 def check_actions(panel: Panel, n_stages: int) -> None:
     """Only a trajectory's last row may lack its action, and then it has no reward."""

@@ -92,19 +92,23 @@ def test_the_first_screen_has_the_conclusion_and_the_hazards(browser, hospital_r
     page = browser.new_page(offline=True)
     page.goto(write_report(folder).as_uri())
     for words in ("better than the clinicians", "withholding vasopressors", "leaves shock untreated", "worse on death"):
-        assert words in page.inner_text("h1")
+        assert words in page.inner_text(".card >> nth=0")
+    assert "worse on death" in page.inner_text("h1") and len(page.inner_text("h1").split()) <= 24
+    assert not {"ESS", "weights", "support"} & set(page.inner_text("main").partition("What the policy does")[0].split())
     assert "Untreated shock" in page.inner_text("#hazards")
     assert "Death in hospital" in page.inner_text("#outcomes")
-    for width, height, more in ((1280, 720, ["#outcomes"]), (375, 740, [])):
+    for width, height, more in ((1280, 900, ["#outcomes", "#hazards"]), (375, 740, [])):
         page.set_viewport_size({"width": width, "height": height})
-        for part in ("#question", "h1", "#hazards", *more):
+        for part in ("#question", "h1", ".concerns >> nth=0", *more):
             box = page.locator(part).bounding_box()
             assert box["y"] + box["height"] <= height and box["x"] + box["width"] <= width, (part, width)
 
 
-def test_a_column_or_group_named_like_html_stays_text(browser, table_run):
+def test_a_column_or_group_named_like_html_stays_text(browser, table_run, tmp_path):
+    folder = shutil.copytree(table_run, tmp_path / "run")
+    change_table(folder, "subgroups", lambda table: table.assign(cause="includes_zero"))
     page = browser.new_page(offline=True)
-    page.goto((table_run / "report.html").as_uri())
+    page.goto(write_report(folder).as_uri())
     assert OUTCOME in page.inner_text("#outcomes")
     assert f"{GROUP}: {AWKWARD[0]}" in page.inner_text("#subgroups")
     assert page.locator("script, img, [onmouseover], [onerror]").count() == 0

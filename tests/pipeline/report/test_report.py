@@ -54,7 +54,7 @@ def test_the_page_opens_with_the_answer(table_run):
     html = html_of(table_run)
     row = pd.read_parquet(table_run / "summary.parquet").query("method == 'no_treatment' and is_primary").iloc[0]
     assert words(html, "h1") == "Giving no treatment is estimated to do better than the clinicians"
-    assert f"gain is {row['difference']:+.2f} reward units" in words(html, 'p class="lead"')
+    assert f"gain is {row['difference']:+.2f} (95% interval" in words(html, 'p class="lead"')
     assert "SOFA" not in words(html)
     assert "no behaviour model to check" in words(html)
 
@@ -63,8 +63,19 @@ def test_a_small_cohort_claims_nothing(hospital_run):
     assert words(html_of(hospital_run), "h1").startswith("Too few patients")
 
 
-def test_gains_verdicts_and_truth_are_those_of_the_summary(hospital_run):
-    text = words(html_of(hospital_run), 'section id="gains"')
+def test_where_the_data_cannot_speak_there_is_no_figure(hospital_run):
+    html = html_of(hospital_run)
+    text = words(html, 'div id="outcomes"') + words(html, 'section id="policies"') + words(html, 'section id="gains"')
+    rows = pd.read_parquet(hospital_run / "outcomes.parquet").query("method != 'clinician' and is_primary")
+    assert (rows["cause"] == "too_few_patients").all() and rows["difference"].notna().any()
+    assert len(re.findall(r"[+-][\d.]+ to [+-][\d.]+", text)) == 1  # the clinicians' own mean
+    assert 'id="subgroups"' not in html
+
+
+def test_gains_verdicts_and_truth_are_those_of_the_summary(hospital_run, tmp_path):
+    folder = copy_of(hospital_run, tmp_path)
+    change_table(folder, "outcomes", lambda table: table.assign(cause="includes_zero"))
+    text = words(write_report(folder).read_text(encoding="utf-8"), 'section id="gains"')
     for row in pd.read_parquet(hospital_run / "summary.parquet").query("method != 'clinician'").to_dict("records"):
         for suffix in ("", "_no_pressor") if row["is_primary"] else ():
             gain, low, high, true = (
@@ -141,7 +152,7 @@ def test_null_estimates_are_named_at_any_number_of_stages(table_run, tmp_path):
     )
     html = write_report(folder).read_text(encoding="utf-8")
     assert "could not be estimated: nobody was so treated" in words(html, 'p class="lead"')
-    assert words(html, 'figure id="figure-gains-by-estimator"').count("no estimate") == 3
+    assert "no estimate No treatment" in words(html, 'figure id="figure-gains-by-estimator"')
     assert "Of 7 stages, 6 are drawn" in words(html)
     assert "Stage 7: every action" in words(html)
     assert not re.search(r"\b(nan|None|inf)\b", words(html))
@@ -193,7 +204,7 @@ def test_mimic_iv_is_named_with_its_checks_and_without_the_published_figures(hos
     folder = copy_of(hospital_run, tmp_path)
     keep_methods(folder, "uniform")
     change_settings(folder, preset="authors")
-    change_table(folder, "summary", lambda table: table.assign(published_value=2.099))
+    change_table(folder, "outcomes", lambda table: table.assign(published_value=2.099))
     check = {"table": "LABEVENTS", "found": "readings out of range", "done": "They were left out.", "matters": True}
     source = {"kind": "mimic", "name": "files", "database": "MIMIC-IV"}
     write_manifest(
@@ -220,7 +231,7 @@ def test_a_risk_is_a_percentage_and_its_difference_is_in_points(table_run):
     rows = pd.read_parquet(table_run / "outcomes.parquet").query("is_primary and unit == 'risk'")
     policy, usual = rows.to_dict("records")
     gain, low, high = (f"{100 * policy[name]:+z.1f}" for name in ("difference", "difference_low", "difference_high"))
-    expected = f"{policy['value']:.1%} {usual['value']:.1%} {policy['verdict']} {gain} {low} to {high}"
+    expected = f"{usual['value']:.1%} {policy['verdict']} {gain} {low} to {high}"
     assert f"{OUTCOME} lower is better {expected}" in words(html_of(table_run))
 
 

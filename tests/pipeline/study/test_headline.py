@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from pipeline.study import headline
+from pipeline.study import brief, headline
 from pipeline.study.columns import CONFOUNDER_COLUMNS, OUTCOME_COLUMNS, SAFETY_COLUMNS, SUBGROUP_COLUMNS, typed
 from pipeline.study.summary import summary_table
 from pipeline.study.wording.conclusions import conclusions_table
@@ -17,7 +17,14 @@ MORE_DEATHS, FEWER_DEATHS = ("worse", "loss", 0.02, 0.01, 0.03), ("better", "gai
 
 def tables_of(policies, hazard_rate=None, **shared):
     """`policies` gives each method's verdict, cause and difference for each outcome."""
-    shared = {"ess": 50, "confidence": 0.95, "splits": 1, "test_patients": 2000, "patients_needed": 1350} | shared
+    shared = {
+        "ess": 50,
+        "capped_ess": 50,
+        "confidence": 0.95,
+        "splits": 1,
+        "test_patients": 2000,
+        "patients_needed": 1350,
+    } | shared
     shared["domain"] = "sepsis" if any("sofa" in name for name in next(iter(policies.values()))) else ""
     rows = []
     for outcome in next(iter(policies.values())):
@@ -121,3 +128,37 @@ def test_an_interval_keeps_its_digits_in_any_unit(scale):
     for text in (table.iloc[0, 2], lines[0]):
         shown = pd.Series([text]).str.findall(r"\+[\d.]+")[0]
         assert list(map(float, shown)) == pytest.approx(limits, abs=0.06 * scale)
+
+
+def test_the_brief_names_both_conclusions_in_short_sentences_and_shows_no_guess():
+    guess = ("cannot tell", "weights_died_out", 1.777, 0.61, 2.94)
+    policies = {
+        "polar_cv": {"sofa": guess, "sofa_no_pressor": guess, "died_in_hospital": guess},
+        "polar_anchored": {"sofa": GAIN, "sofa_no_pressor": LOSS, "died_in_hospital": FEWER_DEATHS},
+        "dtr_q": {"sofa": guess, "sofa_no_pressor": guess, "died_in_hospital": guess},
+        "mopo": {"sofa": UNCLEAR, "sofa_no_pressor": UNCLEAR, "died_in_hospital": UNCLEAR},
+        "uniform": {"sofa": LOSS, "sofa_no_pressor": LOSS, "died_in_hospital": UNCLEAR},
+    }
+    tables = tables_of(policies, 0.9, changed_share=0.31)
+    table, paragraphs = brief(tables)
+    assert table["method"].tolist() == ["polar_cv", "polar_anchored", "mopo (best baseline)", "clinician"]
+    assert paragraphs[0].startswith("POLAR cannot be judged") and "Too few patients" in paragraphs[0]
+    assert "comes from withholding vasopressors" in paragraphs[1].split(". ")[0]
+    assert "31% of their decisions" in paragraphs[1] and "-2.0 percentage points" in paragraphs[1]
+    assert max(len(sentence.split()) for text in paragraphs for sentence in text.split(". ")) <= 30
+    for text in (str(table), *paragraphs, str(headline(tables)[0]), *headline(tables)[1]):
+        assert "1.78" not in text and "177.7" not in text
+
+    tables["outcomes"]["leads"] = tables["outcomes"]["method"] == "polar_anchored"
+    assert brief(tables)[1][0].startswith("Anchored POLAR")
+
+
+def test_where_no_gain_is_shown_the_brief_says_what_is_ruled_out():
+    assert "rule out a gain of more than 1.00." in brief(tables_of({"policy": {"reward": UNCLEAR}}))[1][0]
+
+
+def test_an_anchored_policy_that_changes_nothing_says_so():
+    nothing = ("cannot tell", "includes_zero", 0, 0, 0)
+    table, paragraphs = brief(tables_of({"polar_anchored": {"reward": nothing}}, changed_share=0))
+    assert paragraphs[0].startswith("Anchored POLAR changes nothing of usual care. It found no change")
+    assert table["verdict"][0] == "no change"
