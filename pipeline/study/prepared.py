@@ -19,6 +19,7 @@ from ..domain import Domain
 from ..domains import domain_of
 from ..errors import InputError
 from ..io.digests import array_digest, digest
+from ..io.mapped import map_arrays, save_arrays
 from ..policies.fitting import check_size
 from ..settings import Settings
 from ..small_cells import Cell, shown_cells
@@ -36,6 +37,7 @@ MIN_PATIENTS = 4
 # split's result stays small and holds no patient's row.
 MAX_CLUSTERS = 400
 
+_ARRAYS_FILE = "arrays.bin"
 _ARRAYS = ("data", "outcomes", "clusters", "n_clusters", "groups", "context", "adjustment", "cells", "in_sample")
 
 
@@ -81,8 +83,7 @@ class Study:
 
     def save(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        for name, array in storage.to_arrays({name: getattr(self, name) for name in _ARRAYS}).items():
-            np.save(folder / f"{name}.npy", array, allow_pickle=False)
+        save_arrays(storage.to_arrays({name: getattr(self, name) for name in _ARRAYS}), folder / _ARRAYS_FILE)
         description = {
             "schema": self.schema.model_dump(mode="json"),
             "settings": self.settings.model_dump(mode="json"),
@@ -94,7 +95,7 @@ class Study:
     @classmethod
     def open(cls, folder: Path) -> "Study":
         """The arrays are memory-mapped, so that the processes of one machine share them."""
-        arrays = {file.stem: np.asarray(np.load(file, mmap_mode="r")) for file in folder.glob("*.npy")}
+        arrays = map_arrays(folder / _ARRAYS_FILE)
         description = json.loads((folder / "study.json").read_text(encoding="utf-8"))
         schema, settings = (
             Schema.model_validate(description["schema"]),
