@@ -160,6 +160,7 @@ class Build:
             attrition=inputs.attrition,
             comparison=inputs.comparison,
             checks=inputs.checks,
+            coverage=inputs.coverage,
             **results,
         )
 

@@ -176,6 +176,7 @@ def _warn_of_unapplied(panel: Panel, cohort: CohortSettings) -> None:
     usual = CohortSettings()
     own = {name: getattr(panel, name) for name in ("alignment", "reward", "eligibility")}
     own |= {"stages": panel.n_decisions, "features": (panel.cohort or {}).get("features")}
+    own["vasopressor_factors"] = (panel.cohort or {}).get("vasopressor_factors")
     wanted = {name: getattr(cohort, name) for name in own}
     if unapplied := [
         f"cohort.{n} = {value}" for n, value in wanted.items() if value not in (getattr(usual, n), own[n])

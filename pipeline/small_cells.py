@@ -30,8 +30,12 @@ def count_patients(cell: Bools, patients: Ints) -> int:
 
 
 def is_small(cell: Bools, patients: Ints) -> bool:
+    return is_small_count(count_patients(cell, patients))
+
+
+def is_small_count(n_patients: int) -> bool:
     """An empty cell points to nobody."""
-    return 0 < count_patients(cell, patients) < MIN_CELL
+    return 0 < n_patients < MIN_CELL
 
 
 def may_show_mean(values: Floats, patients: Ints) -> bool:

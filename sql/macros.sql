@@ -16,6 +16,19 @@ CREATE MACRO BIN_OF(moment, t0) AS CAST(
 
 CREATE MACRO HOURS_BETWEEN(earlier, later) AS (EPOCH(later) - EPOCH(earlier)) / 3600;
 
+CREATE MACRO DAY_OF(moment) AS CAST(CAST(moment AS DATE) AS TIMESTAMP);
+
+CREATE MACRO END_OF_DAY(moment) AS DAY_OF(moment) + INTERVAL 1 DAY;
+
+-- The hospital's clerical times are loose, so only a longer span is a contradiction. An unknown time makes none.
+CREATE MACRO IS_LONG_BEFORE(moment, later) AS COALESCE(moment + HOURS('clerical_slack_hours') < later, FALSE);
+
+CREATE MACRO IS_NEAR_DAY(midnight, moment) AS COALESCE(
+    ABS(HOURS_BETWEEN(midnight, DAY_OF(moment))) <= GETVARIABLE('clerical_slack_hours'), FALSE
+);
+
+CREATE MACRO LONGEST_HOLD() AS TO_HOURS((SELECT MAX(variables.hold_hours) FROM variables));
+
 -- A floating-point sum depends on the order of its terms, and so on the number of threads. A decimal sum does not.
 -- The cap keeps an absurd entry from overflowing; it stays far above every limit that excludes a stay.
 CREATE MACRO FIXED_POINT(quantity) AS CAST(

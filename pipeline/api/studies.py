@@ -70,6 +70,11 @@ class Cohort:
         """One row per check and table: what was found, how often, and what was done."""
         return read_frame(self.folder / "checks.parquet")
 
+    @cached_property
+    def coverage(self) -> pd.DataFrame:
+        """One row per period or bedside system and kind of record: how many stays have such a record."""
+        return read_frame(self.folder / "coverage.parquet")
+
     def __fspath__(self) -> str:
         return str(self.folder / "trajectories.parquet")
 

@@ -19,7 +19,7 @@ from .columns import TYPES
 from .scan import scan
 from .sources import Table, fingerprints_of
 
-_ROW_GROUP_ROWS = 1 << 18
+_ROW_GROUP_ROWS = 1 << 18  # DuckDB gives each thread whole groups, and a scanned block alone would be too small
 _READER_CODE = [Path(__file__).with_name(f"{name}.py") for name in ("cache", "columns", "formats", "scan")]
 
 
@@ -37,49 +37,55 @@ def filtered_table(
     path = folder / f"filtered_{table.name}.parquet"
     record = path.with_suffix(".json")
     key = digest(fingerprint, table.definition.kinds, wanted, code_digest(_READER_CODE))
-    if (n_rows := _rows_if_current(path, record, key)) is not None:
+    n_rows = _rows_if_current(path, record, key)
+    if n_rows is not None:
         if private:
             path.chmod(0o600)
         return path, n_rows
 
     schema = pa.schema({name: TYPES[kind] for name, kind in table.definition.kinds.items()})
-    counts = [0] * len(table.parts)
+    rows_per_part = [0] * len(table.parts)
 
     def blocks() -> Generator[pa.Table, None, None]:
-        sizes = [part.path.stat().st_size for part in table.parts]
+        bytes_in_all = table.size
+        bytes_read = 0
         for index, part in enumerate(table.parts):
+            size = part.path.stat().st_size
 
-            def advance(share: float, index: int = index) -> None:
-                progress((sum(sizes[:index]) + share * sizes[index]) / sum(sizes))
+            def advance(share: float, start: int = bytes_read, size: int = size) -> None:
+                progress((start + share * size) / bytes_in_all)
 
             with closing(scan(part, wanted, threads=threads, progress=advance)) as scanned:
                 for n_read, block in scanned:
-                    counts[index] += n_read
+                    rows_per_part[index] += n_read
                     yield _completed(block, schema)
+            bytes_read += size
 
     with atomic_file(path, private=private) as partial:
         with closing(blocks()) as kept:
             _write(kept, schema, partial)
-        _check_keys(table, partial, counts)
+        _check_keys(table, partial, rows_per_part)
         if fingerprint not in fingerprints_of([table]).values():
             raise InputError(f"{table.parts[0].path} changed while it was being read. Run again once it is complete.")
-        content = {"format_version": FORMAT_VERSION, "key": key, "crc32": checksum(partial), "rows": sum(counts)}
+        n_rows = sum(rows_per_part)
+        content = {"format_version": FORMAT_VERSION, "key": key, "crc32": checksum(partial), "rows": n_rows}
     with atomic_file(record, private=private) as partial:
         partial.write_text(json.dumps(content), encoding="utf-8")
-    return path, sum(counts)
+    return path, n_rows
 
 
 def _rows_if_current(path: Path, record: Path, key: str) -> int | None:
     try:
         content = json.loads(record.read_bytes())
-        return int(content["rows"]) if content["key"] == key and content["crc32"] == checksum(path) else None
+        is_current = content["key"] == key and content["crc32"] == checksum(path)
+        return int(content["rows"]) if is_current else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
 def _completed(block: pa.Table, schema: pa.Schema) -> pa.Table:
-    """With the optional columns that its file lacks, empty."""
-    if block.num_columns == len(schema):
+    """With the optional columns that its file lacks, empty, and all in the order of `schema`."""
+    if block.column_names == schema.names:
         return block
     for field in schema:
         if field.name not in block.column_names:
@@ -99,29 +105,36 @@ def _write(blocks: Iterable[pa.Table], schema: pa.Schema, path: Path) -> None:
 
 def _row_groups(blocks: Iterable[pa.Table]) -> Iterator[pa.Table]:
     group: list[pa.Table] = []
+    n_rows = 0
     for block in blocks:
         group.append(block)
-        if sum(map(len, group)) >= _ROW_GROUP_ROWS:
+        n_rows += len(block)
+        if n_rows >= _ROW_GROUP_ROWS:
             yield pa.concat_tables(group)
             group = []
+            n_rows = 0
     if group:
         yield pa.concat_tables(group)
 
 
-def _check_keys(table: Table, path: Path, counts: list[int]) -> None:
+def _check_keys(table: Table, path: Path, rows_per_part: list[int]) -> None:
     """Rows that share a key would silently multiply a stay's rows in every join. Exact repeats are dropped later."""
-    for column in (name for name, kind in table.definition.kinds.items() if kind == "key"):
+    key_columns = [name for name, kind in table.definition.kinds.items() if kind == "key"]
+    for column in key_columns:
         with path.open("rb") as file:
             rows = parquet_file(file).read(use_threads=False).to_pandas()
-        conflicting = rows[column].duplicated() & ~rows.duplicated()
-        for faulty, problem in (
-            (rows[column].isna(), "is empty"),
-            (conflicting, "repeats that of an earlier row with other values"),
-        ):
-            if faulty.any():
-                row = int(faulty.argmax())
-                index = int(np.searchsorted(np.cumsum(counts), row, side="right"))
-                raise InputError(
-                    f"{table.parts[index].path}, data row {row - sum(counts[:index]) + 1:,}: "
-                    f"column {column} {problem}. Keep exactly one row for each {column}."
-                )
+        faults = {
+            "is empty": rows[column].isna(),
+            "repeats that of an earlier row with other values": rows[column].duplicated() & ~rows.duplicated(),
+        }
+        for problem, is_faulty in faults.items():
+            if is_faulty.any():
+                place = _place(table, int(is_faulty.argmax()), rows_per_part)
+                raise InputError(f"{place}: column {column} {problem}. Keep exactly one row for each {column}.")
+
+
+def _place(table: Table, row: int, rows_per_part: list[int]) -> str:
+    """The file and the row within it, for a row of the whole table counted from 0."""
+    index = int(np.searchsorted(np.cumsum(rows_per_part), row, side="right"))
+    row_in_part = row - sum(rows_per_part[:index])
+    return f"{table.parts[index].path}, data row {row_in_part + 1:,}"

@@ -1,6 +1,7 @@
 """The `cohort/` folder: writing it whole, and recognising one that is complete and current."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,17 +18,18 @@ from ..io.atomic import atomic_folder
 from ..io.digests import checksum, digest
 from ..sepsis.features import CONTEXT, FEATURES, features_of
 from ..sepsis.settings import CohortSettings
+from .coverage import shown_coverage
 from .database import Database
 from .definitions import MIMIC_III
 
 RECORD = "cohort.json"
 _METADATA_KEY = b"polar_sepsis"
-_ROW_GROUP_ROWS = 1 << 16
+_ROW_GROUP_ROWS = 1 << 16  # bounds the memory that writing the widest table takes
 _LEFT_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
-_FILES = [
-    f"{name}.parquet" for name in ("attrition", "checks", "stays", "bins", "rewards", "decisions", "trajectories")
-]
+_TABLES = ("attrition", "checks", "coverage", "stays", "bins", "rewards", "decisions", "trajectories")
+_FILES = [f"{name}.parquet" for name in _TABLES]
+_FIELDS_IN_METADATA = ("format_version", "dose_edges", "dose_medians", "settings")
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,13 @@ class Extraction:
     """check, table, found, count, done, matters."""
     settings: CohortSettings
     """As they were applied, with the list of antibiotics named."""
+    coverage: pd.DataFrame
+    """As in coverage.parquet, with its small cells."""
+
+    @property
+    def shown_coverage(self) -> list[dict[str, Any]]:
+        """stratum, label, share, is_gap: what a report may show."""
+        return shown_coverage(self.coverage)
 
     @property
     def n_stays(self) -> int:
@@ -58,12 +67,15 @@ class Extraction:
 
 
 def _queries(mimic: str, settings: CohortSettings, *, has_part: bool) -> dict[str, str]:
-    base, state = (", ".join(f'"{name}"' for name in names) for names in (FEATURES, features_of(settings.features)))
-    censored = "censored, " * (settings.eligibility == "time_zero")
-    undated = "EXCLUDE (anchor_year_group, earliest_year)" * (mimic == MIMIC_III)
+    """The query behind each file that comes straight from the database."""
+    base = _quoted(FEATURES)
+    state = _quoted(features_of(settings.features))
+    censored = "censored, " if settings.eligibility == "time_zero" else ""
+    undated = "EXCLUDE (anchor_year_group, earliest_year)" if mimic == MIMIC_III else ""
+    added_steps = 1 if has_part else 0
     return {
         "stays.parquet": (
-            f"SELECT * {undated} REPLACE (excluded_at + {int(has_part)} AS excluded_at) FROM stays ORDER BY id"
+            f"SELECT * {undated} REPLACE (excluded_at + {added_steps} AS excluded_at) FROM stays ORDER BY id"
         ),
         "bins.parquet": f"SELECT id, bin, {base}, * EXCLUDE (id, bin, {base}) FROM bins ORDER BY id, bin",
         "rewards.parquet": "FROM rewards ORDER BY id, stage",
@@ -75,11 +87,15 @@ def _queries(mimic: str, settings: CohortSettings, *, has_part: bool) -> dict[st
     }
 
 
+def _quoted(columns: Iterable[str]) -> str:
+    return ", ".join(f'"{name}"' for name in columns)
+
+
 def write_cohort(
     database: Database, out: Path, frames: dict[str, pd.DataFrame], record: dict[str, Any], *, private: bool
 ) -> None:
     record = {"format_version": FORMAT_VERSION, **record, "private": private}
-    metadata = json.dumps({name: record[name] for name in ("format_version", "dose_edges", "dose_medians", "settings")})
+    metadata = json.dumps({name: record[name] for name in _FIELDS_IN_METADATA})
     queries = _queries(record["database"], CohortSettings(**record["settings"]), has_part=bool(record["part"]))
     with atomic_folder(out, private=private) as partial:
         for name, frame in frames.items():
@@ -88,18 +104,21 @@ def write_cohort(
         for name, query in queries.items():
             _write_parquet(database.sql(query).to_arrow_reader(_ROW_GROUP_ROWS), partial / name, metadata)
         record["crc32"] = {name: checksum(partial / name) for name in _FILES}
-        (partial / RECORD).write_text(json.dumps(record | {"digest": digest(record)}, indent=2), encoding="utf-8")
+        sealed = record | {"digest": digest(record)}
+        (partial / RECORD).write_text(json.dumps(sealed, indent=2), encoding="utf-8")
 
 
 def _write_parquet(batches: pa.RecordBatchReader, path: Path, metadata: str) -> None:
-    fields = [
-        field.with_type(pa.string()) if pa.types.is_dictionary(field.type) or field.type == pa.large_string() else field
-        for field in batches.schema
-    ]
-    schema = pa.schema(fields, {_METADATA_KEY: metadata})
+    schema = pa.schema([_with_plain_text(field) for field in batches.schema], {_METADATA_KEY: metadata})
     with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
         for batch in batches:
             writer.write_batch(batch.cast(schema))
+
+
+def _with_plain_text(field: pa.Field) -> pa.Field:
+    """DuckDB's enums and pandas' strings become the one type of text that every reader knows."""
+    is_other_text = pa.types.is_dictionary(field.type) or field.type == pa.large_string()
+    return field.with_type(pa.string()) if is_other_text else field
 
 
 def holds_cohort(out: Path, key: str, *, private: bool) -> bool:
@@ -108,7 +127,8 @@ def holds_cohort(out: Path, key: str, *, private: bool) -> bool:
         record = json.loads((out / RECORD).read_bytes())
         return (
             record.pop("digest") == digest(record)
-            and (record["key"], record["private"]) == (key, private)
+            and record["key"] == key
+            and record["private"] == private
             and all(record["crc32"][name] == checksum(out / name) for name in _FILES)
         )
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
@@ -127,6 +147,7 @@ def read_extraction(out: Path, *, reused: bool) -> Extraction:
         database=record["database"],
         checks=read_frame(out / "checks.parquet"),
         settings=CohortSettings(**record["settings"]),
+        coverage=read_frame(out / "coverage.parquet"),
     )
 
 

@@ -1,6 +1,7 @@
 """Giving a source column its declared type, or finding the first value that does not fit."""
 
 import re
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -26,6 +27,7 @@ _EXPECTED = {
     "text": "text",
     "code": "text, which keeps the leading zeros of a code",
 }
+_CONVERSION_ERRORS = (ValueError, pa.ArrowNotImplementedError)
 _UTC = r"(?i:Z|UTC|GMT|(?:UTC|GMT)?[+-]00(?::?00)?)"
 _OTHER_ZONE = re.compile(rf":\d\d(\.\d+)? ?(?!{_UTC}$|[AP]M$)((UTC|GMT)?[+-]\d\d?(:?\d\d)?|[A-Z]{{3,5}}|\w+/\w+)$")
 _ZONE_CURE = (
@@ -39,7 +41,8 @@ class BadRowError(Exception):
 
     def __init__(self, index: int, problem: str, cure: str | None = None) -> None:
         super().__init__(problem)
-        self.index, self.problem = index, problem
+        self.index = index
+        self.problem = problem
         self.cure = cure or "Correct that row or, if you have not changed the file, download or copy it again."
 
 
@@ -49,25 +52,32 @@ def typed(table: pa.Table, kinds: dict[str, str]) -> pa.Table:
 
 
 def _typed_column(column: pa.ChunkedArray, name: str, kind: str) -> pa.ChunkedArray:
-    if (zone := getattr(column.type, "tz", None)) and not re.fullmatch(rf"(Etc/)?{_UTC}", zone):
+    zone = getattr(column.type, "tz", None)
+    if zone and not re.fullmatch(rf"(Etc/)?{_UTC}", zone):
         raise BadRowError(0, f"column {name} has a time zone other than UTC", _ZONE_CURE)
-    try:
+    with suppress(*_CONVERSION_ERRORS):
         return _convert(column, kind)
-    except (ValueError, pa.ArrowNotImplementedError):
-        good, bad = 0, len(column)
-    while bad - good > 1:  # the first `good` values convert, and the first `bad` do not
-        middle = (good + bad) // 2
+
+    row = _first_bad_row(column, kind)
+    value = column[row].as_py()
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if kind == "time" and _OTHER_ZONE.search(text):
+        raise BadRowError(row, f"column {name} has a time zone or an offset other than UTC", _ZONE_CURE)
+    raise BadRowError(row, f"column {name} does not hold {_EXPECTED[kind]}")
+
+
+def _first_bad_row(column: pa.ChunkedArray, kind: str) -> int:
+    """By bisection, since Arrow does not say where a conversion failed."""
+    n_good = 0  # so many values at the start convert
+    n_bad = len(column)  # and so many do not
+    while n_bad - n_good > 1:
+        middle = (n_good + n_bad) // 2
         try:
-            _convert(column[good:middle], kind)
-            good = middle
-        except (ValueError, pa.ArrowNotImplementedError):
-            bad = middle
-    value = column[good].as_py()
-    if kind == "time" and _OTHER_ZONE.search(
-        value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    ):
-        raise BadRowError(good, f"column {name} has a time zone or an offset other than UTC", _ZONE_CURE)
-    raise BadRowError(good, f"column {name} does not hold {_EXPECTED[kind]}")
+            _convert(column[n_good:middle], kind)
+            n_good = middle
+        except _CONVERSION_ERRORS:
+            n_bad = middle
+    return n_good
 
 
 def _convert(column: pa.ChunkedArray, kind: str) -> pa.ChunkedArray:
@@ -83,11 +93,14 @@ def _convert(column: pa.ChunkedArray, kind: str) -> pa.ChunkedArray:
     if pa.types.is_floating(column.type):
         if pc.any(pc.is_inf(column)).as_py():
             raise ValueError("infinite")
-        if pc.any(is_nan := pc.is_nan(column)).as_py():
+        is_nan = pc.is_nan(column)
+        if pc.any(is_nan).as_py():
             column = pc.if_else(is_nan, None, column)
     if column.null_count == len(column):  # a program that guessed types had nothing to go by
         return pa.chunked_array([pa.nulls(len(column), target)])
-    if (kind == "time") != pa.types.is_temporal(column.type) or (kind == "code" and not _is_text(column.type)):
+    mixes_times_and_numbers = (kind == "time") != pa.types.is_temporal(column.type)
+    has_lost_zeros = kind == "code" and not _is_text(column.type)
+    if mixes_times_and_numbers or has_lost_zeros:
         raise ValueError("a cast would succeed and change the meaning")
     return column.cast(target)
 
@@ -112,4 +125,5 @@ def _parsed(column: pa.ChunkedArray, kind: str) -> pa.ChunkedArray:
     if kind == "time":  # BigQuery and PostgreSQL add a zone, and SQL Server more digits than a microsecond has
         values = pc.replace_substring_regex(values, rf"(:\d\d(?:\.\d{{1,6}})?)0*(?: ?{_UTC})?$", r"\1")
     # pandas writes the id 7 as 7.0 when its column has gaps
-    return pa.chunked_array([values.cast(TYPES[kind] if kind == "time" else pa.float64()).take(encoded.indices)])
+    parsed = values.cast(TYPES[kind] if kind == "time" else pa.float64())
+    return pa.chunked_array([parsed.take(encoded.indices)])

@@ -18,9 +18,10 @@ Database = duckdb.DuckDBPyConnection
 
 _DEFAULT_MEMORY_BYTES = 2 * 10**9  # leaves room within 4 GB for Python and for what DuckDB does not count
 _MOST_DEFAULT_THREADS = 8  # one thread unpacks the text, and cannot keep more than these busy
-_MEMORY_PER_THREAD = 250 * 10**6
+_MEMORY_PER_THREAD = 250 * 10**6  # room for the buffers that each thread holds and cannot spill
 _WANTED_ITEMS = "wanted_items"
-_FULL = re.compile(r"No space left|quota exceeded|File too large|max_temp_directory_size")
+_OUT_OF_MEMORY = re.compile(r"^Out of Memory|^TransactionContext.*(allocate|pin block)")
+_DISK_FULL = re.compile(r"No space left|quota exceeded|File too large|max_temp_directory_size")
 
 _Result = TypeVar("_Result")
 
@@ -58,7 +59,8 @@ def setting(database: Database, name: str) -> str:
 
 def _memory_bytes(database: Database) -> int:
     number, unit = setting(database, "memory_limit").split()
-    return int(float(number) * 1024 ** "BKMGTP".index(unit[0].upper()))
+    bytes_per_unit = 1024 ** "BKMGTP".index(unit[0].upper())
+    return int(float(number) * bytes_per_unit)
 
 
 def _limit_resources(database: Database, threads: int | None, memory_limit: str | None) -> None:
@@ -79,7 +81,7 @@ def _without_rows(error: Exception, spill: Path) -> BaseException:
     """DuckDB's messages can quote patient rows, so only the kind of failure is passed on."""
     if isinstance(error, duckdb.InterruptException) or str(error).startswith("INTERRUPT"):
         return KeyboardInterrupt()
-    if _FULL.search(str(error)):
+    if _DISK_FULL.search(str(error)):
         return disk_full(spill.parent)
     if _is_out_of_memory(error):
         return InputError("The extraction ran out of memory, even with one thread. Raise --duckdb-memory.")
@@ -108,16 +110,21 @@ def load_definitions(database: Database, mimic: str, settings: CohortSettings, p
     division = {"hold_out": part.hold_out if part else "", "held_out": bool(part and part.held_out)}
     for name, value in (rules | settings.model_dump() | division).items():
         database.execute(f"SET VARIABLE {name} = ?", [value])
-    for path in _split_build_order(mimic)[0]:
-        _run(database, path)
+    before_sources, _ = _split_build_order(mimic)
+    for step in before_sources:
+        _run(database, step)
 
 
 def wanted_ids(database: Database, table: SourceTable) -> dict[str, list[int | None]]:
     """By column, the ids of the rows that are worth keeping."""
+    wanted: dict[str, list[int | None]] = {}
     rows = database.execute(f"SELECT itemid FROM {_WANTED_ITEMS} WHERE source_table = ? ORDER BY 1", [table.name])
-    wanted = {"itemid": items} if (items := [itemid for (itemid,) in rows.fetchall()]) else {}
+    items = [itemid for (itemid,) in rows.fetchall()]
+    if items and not table.keeps_every_item:
+        wanted["itemid"] = items
     # Most of MIMIC-IV's hosp module is of patients who were never in the ICU. Rows without an id stay, to be counted.
-    if table.module == "hosp" and table.kinds[link := table.linked_by] != "key":
+    link = table.linked_by
+    if table.module == "hosp" and table.kinds[link] != "key":
         rows = database.execute(f"SELECT DISTINCT {link} FROM icustays WHERE {link} IS NOT NULL ORDER BY 1")
         wanted[link] = [None, *(linked for (linked,) in rows.fetchall())]
     return wanted
@@ -129,7 +136,9 @@ def within_memory(database: Database, work: Callable[[], _Result]) -> _Result:
         try:
             return work()
         except (duckdb.Error, OSError) as error:
-            threads = int(setting(database, "threads")) if _is_out_of_memory(error) else 1
+            if not _is_out_of_memory(error):
+                raise
+            threads = int(setting(database, "threads"))
             if threads == 1:
                 raise
             database.execute("SET threads = ?", [threads // 2])
@@ -138,7 +147,7 @@ def within_memory(database: Database, work: Callable[[], _Result]) -> _Result:
 def _is_out_of_memory(error: Exception) -> bool:
     """DuckDB also calls it so when the disk that it spills to is full."""
     text = str(error)
-    return bool(re.search(r"^Out of Memory|^TransactionContext.*(allocate|pin block)", text)) and not _FULL.search(text)
+    return bool(_OUT_OF_MEMORY.search(text)) and not _DISK_FULL.search(text)
 
 
 def attach_source(database: Database, table: str, path: Path) -> None:
@@ -147,24 +156,26 @@ def attach_source(database: Database, table: str, path: Path) -> None:
 
 
 def build_cohort(database: Database, mimic: str, progress: Callable[[float], None]) -> None:
-    paths = _split_build_order(mimic)[1]
-    for done, path in enumerate(paths):
-        progress(done / len(paths))
-        _run(database, path)
+    _, steps = _split_build_order(mimic)
+    for n_done, step in enumerate(steps):
+        progress(n_done / len(steps))
+        _run(database, step)
 
 
 def _split_build_order(mimic: str) -> tuple[list[Path | str], list[Path | str]]:
+    """The steps that need no source table, and the rest."""
     steps = build_steps(mimic)
     n_before = [Path(step).stem for step in steps].index(_WANTED_ITEMS) + 1
     return steps[:n_before], steps[n_before:]
 
 
-def _run(database: Database, path: Path | str) -> None:
-    if isinstance(path, str):
-        database.execute(f"DROP TABLE {path}")
+def _run(database: Database, step: Path | str) -> None:
+    """Run a file, or drop the table of this name."""
+    if isinstance(step, str):
+        database.execute(f"DROP TABLE {step}")
         return
     try:
-        within_memory(database, lambda: database.execute(path.read_text(encoding="utf-8")))
+        within_memory(database, lambda: database.execute(step.read_text(encoding="utf-8")))
     except duckdb.Error as error:
-        error.add_note(f"in {path.parent.name}/{path.name}")
+        error.add_note(f"in {step.parent.name}/{step.name}")
         raise

@@ -12,11 +12,17 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries the folder inside the package; a checkout has it beside.
 SQL_FOLDER = _PACKAGE / "sql" if (_PACKAGE / "sql").is_dir() else _PACKAGE.parent / "sql"
 
-MIMIC_III, MIMIC_IV = "MIMIC-III", "MIMIC-IV"
+MIMIC_III = "MIMIC-III"
+MIMIC_IV = "MIMIC-IV"
 DATABASES = (MIMIC_III, MIMIC_IV)
 
+# As numbered in data/inclusion_steps.csv.
+STEP_OF_INFECTION = 2
+STEP_OF_LENGTH = 3
+STEP_OF_INPUTS = 7
+
 _CODE_COLUMNS = ("gsn", "first_prefix", "last_prefix", "code", "original")  # their leading zeros matter
-_TEXT_COLUMNS = ("only_in", "published", "credit", "module")  # empty in many rows
+_TEXT_COLUMNS = ("only_in", "published", "credit", "module", "effect")  # empty in many rows
 
 
 @dataclass(frozen=True)
@@ -33,21 +39,26 @@ class SourceTable:
     bedside_system: str | None
     """Set if only the stays of this system have rows in it."""
     linked_by: str
+    """The column that ties its rows to an ICU stay."""
     usual_share_without: float
     """The highest share of stays that has no row of use in an intact table."""
     row_key: str | None
     """Set if rows can be told from their repeats only where this column is filled."""
+    keeps_every_item: bool
+    """Whether the rows of other items than ours are kept too, since they show that a stay has a record."""
 
 
 def build_steps(database: str) -> list[Path | str]:
     """In order: the SQL files to run, and the names of tables to drop."""
     text = (SQL_FOLDER / "build_order.txt").read_text(encoding="utf-8")
-    lines = text.replace("{database}", database.lower().replace("-", "_")).splitlines()
-    return [
-        line.removeprefix("drop ") if line.startswith("drop ") else SQL_FOLDER / line
-        for line in lines
-        if line and not line.startswith("#")
-    ]
+    layer = database.lower().replace("-", "_")
+    steps: list[Path | str] = []
+    for line in text.replace("{database}", layer).splitlines():
+        if line.startswith("drop "):
+            steps.append(line.removeprefix("drop "))
+        elif line and not line.startswith("#"):
+            steps.append(SQL_FOLDER / line)
+    return steps
 
 
 def build_order(database: str) -> list[Path]:
@@ -68,19 +79,21 @@ def data_tables(database: str) -> dict[str, pa.Table]:
         strings_can_be_null=True,
     )
     serial = pyarrow.csv.ReadOptions(use_threads=False)
-    tables = {path.stem: pyarrow.csv.read_csv(path, serial, convert_options=options) for path in data_files()}
-    for name, table in tables.items():
+    tables = {}
+    for path in data_files():
+        table = pyarrow.csv.read_csv(path, serial, convert_options=options)
         if "only_in" in table.column_names:
-            tables[name] = table.filter(pc.equal(table["only_in"].fill_null(database), database)).drop_columns(
-                "only_in"
-            )
+            applies = pc.equal(table["only_in"].fill_null(database), database)
+            table = table.filter(applies).drop_columns("only_in")
+        tables[path.stem] = table
     return tables
 
 
 @cache
 def source_tables(database: str) -> dict[str, SourceTable]:
     """The database's tables by name. Small ones come first, to fail early."""
-    data, tables = data_tables(database), {}
+    data = data_tables(database)
+    tables = {}
     for row in data["source_tables"].to_pylist():
         name = row.pop("source_table")
         del row["items_of"]

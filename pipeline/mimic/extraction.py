@@ -6,7 +6,6 @@ import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 
 from ..errors import InputError
@@ -19,13 +18,17 @@ from . import database as db
 from .cache import filtered_table
 from .checks import known_release, run_checks
 from .cohort_folder import Extraction, holds_cohort, read_extraction, refuse_foreign_files, write_cohort
+from .coverage import coverage_of
 from .definitions import MIMIC_III, build_order, data_files
 from .findings import attrition_of, findings, refuse_empty_cohort
 from .part import Part
-from .sources import find_sources, fingerprints_of
+from .sources import Table, find_sources, fingerprints_of
 
 # Rough shares of the time on the full database, for the progress bar.
-_READING_SHARE, _BUILDING_SHARE = 0.75, 0.22
+_READING_SHARE = 0.75
+_BUILDING_SHARE = 0.22
+
+Progress = Callable[[str, float], None]
 
 
 def extract(
@@ -38,7 +41,7 @@ def extract(
     threads: int | None = None,
     memory_limit: str | None = None,
     private: bool = True,
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Extraction:
     """Build the sepsis cohort from the MIMIC-III or MIMIC-IV tables in `folder`, and replace the folder `out` with it.
 
@@ -47,7 +50,8 @@ def extract(
     With `part`, the cohort and all its figures come from those patients alone.
     Raises InputError for bad tables, an empty cohort or a full disk, and leaves `out` as it was.
     """
-    out, cache = Path(out).resolve(), Path(cache).resolve()
+    out = Path(out).resolve()
+    cache = Path(cache).resolve()
     report = progress or (lambda step, share: None)
     mimic, tables = find_sources(folder)
     settings = settings.for_database(mimic)
@@ -60,6 +64,7 @@ def extract(
         "part": asdict(part) if part else None,
         "fingerprints": fingerprints,
     }
+    # Files that are not read change no row, but they change the warnings.
     left_aside = [([path.name for path in table.files.unread], table.files.missing_parts()) for table in tables]
     key = digest(record, left_aside, _code_digest(mimic))
     if holds_cohort(out, key, private=private):
@@ -73,44 +78,72 @@ def extract(
         _workspace(cache, out, private=private) as spill,
         db.open_database(spill, threads=threads, memory_limit=memory_limit) as database,
     ):
-
-        def advance(step: str, start: float, length: float, share: float) -> None:
-            report(step, start + length * share)
-
         db.load_definitions(database, mimic, settings, part)
-        sizes, n_rows = [table.size for table in tables], {}
-        per_byte = _READING_SHARE / sum(sizes)
-        for index, table in enumerate(tables):
-            name = table.name.upper()
-            reading = partial(advance, f"Reading {name}", per_byte * sum(sizes[:index]), per_byte * sizes[index])
-            reading(0.0)
-            path, n_rows[table.name] = filtered_table(
-                table,
-                fingerprints[name],
-                db.wanted_ids(database, table.definition),
-                cache,
-                threads=int(db.setting(database, "threads")),
-                private=private,
-                progress=reading,
-            )
-            db.attach_source(database, table.name, path)
+        n_rows = _read_tables(database, tables, fingerprints, cache, report, private=private)
+        db.build_cohort(database, mimic, _stretch(report, "Building the cohort", _READING_SHARE, _BUILDING_SHARE))
 
-        db.build_cohort(database, mimic, partial(advance, "Building the cohort", _READING_SHARE, _BUILDING_SHARE))
         report("Checking the tables", _READING_SHARE + _BUILDING_SHARE)
         checks = db.within_memory(database, lambda: run_checks(database, mimic, tables, n_rows))
-        frames = {"attrition": attrition_of(database, part), "checks": checks}
-        refuse_empty_cohort(frames["attrition"], checks, folder, settings, part)
+        attrition = attrition_of(database, part)
+        refuse_empty_cohort(attrition, checks, folder, settings, part)
+        coverage, gaps = coverage_of(database)
+
         report("Writing the cohort", _READING_SHARE + _BUILDING_SHARE)
-        # Nothing is published for MIMIC-IV's cohort, so only a full release is held to what we expect.
-        is_comparable = mimic == MIMIC_III or "demo" not in (known_release(mimic, n_rows) or "demo")
-        found = partial(findings, database, checks, settings, part, expected=mimic if is_comparable else None)
+        expected = mimic if _is_comparable(mimic, n_rows) else None
+        frames = {"attrition": attrition, "checks": checks, "coverage": coverage}
+
+        def write() -> None:
+            found = findings(database, checks, gaps, settings, part, expected=expected)
+            write_cohort(database, out, frames, {"key": key, **record, **found}, private=private)
+
         with _writing(out):
-            db.within_memory(
-                database,
-                lambda: write_cohort(database, out, frames, {"key": key, **record, **found()}, private=private),
-            )
+            db.within_memory(database, write)
     report("Writing the cohort", 1.0)
     return read_extraction(out, reused=False)
+
+
+def _read_tables(
+    database: db.Database,
+    tables: list[Table],
+    fingerprints: dict[str, str],
+    cache: Path,
+    report: Progress,
+    *,
+    private: bool,
+) -> dict[str, int]:
+    """Bring each table into the cache and attach it to the database. Returns the rows in each table's files."""
+    share_per_byte = _READING_SHARE / sum(table.size for table in tables)
+    bytes_read = 0
+    n_rows = {}
+    for table in tables:
+        name = table.name.upper()
+        progress = _stretch(report, f"Reading {name}", share_per_byte * bytes_read, share_per_byte * table.size)
+        progress(0.0)
+        path, n_rows[table.name] = filtered_table(
+            table,
+            fingerprints[name],
+            db.wanted_ids(database, table.definition),
+            cache,
+            threads=int(db.setting(database, "threads")),
+            private=private,
+            progress=progress,
+        )
+        db.attach_source(database, table.name, path)
+        bytes_read += table.size
+    return n_rows
+
+
+def _stretch(report: Progress, step: str, start: float, length: float) -> Callable[[float], None]:
+    """Reports the share done of one step as a share of all the work."""
+    return lambda share: report(step, start + length * share)
+
+
+def _is_comparable(mimic: str, n_rows: dict[str, int]) -> bool:
+    """Nothing is published for MIMIC-IV's cohort, so only a full release is held to what we expect."""
+    if mimic == MIMIC_III:
+        return True
+    release = known_release(mimic, n_rows)
+    return release is not None and "demo" not in release
 
 
 def _code_digest(mimic: str) -> str:

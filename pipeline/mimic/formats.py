@@ -14,7 +14,8 @@ from isal import igzip, isal_zlib
 
 from ..errors import InputError
 
-_LONGEST_HEADER = 1 << 16
+_LONGEST_HEADER = 1 << 16  # bytes; keeps a file without line ends from being read whole
+_GZIP_MAGIC = b"\x1f\x8b"
 SAVE_AS_CSV = "Use the file as it was published, or save it as UTF-8 CSV with commas."
 
 
@@ -25,7 +26,7 @@ def is_parquet(path: Path) -> bool:
 def is_gzip(path: Path) -> bool:
     """By content, since browsers unpack a download and keep its name."""
     with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+        return file.read(2) == _GZIP_MAGIC
 
 
 @contextmanager
@@ -72,9 +73,10 @@ def read_header(path: Path) -> tuple[str, ...]:
 def header_line(text: IO[bytes]) -> bytes:
     """Read past the first line that is not blank, and return it."""
     while line := text.readline(_LONGEST_HEADER):
-        if line := line.removeprefix(codecs.BOM_UTF8).strip():
-            break
-    return line
+        content = line.removeprefix(codecs.BOM_UTF8).strip()
+        if content:
+            return content
+    return b""
 
 
 def _split_header(path: Path, line: bytes) -> list[str]:

@@ -11,7 +11,7 @@ _DATABASES = {"metavision": MIMIC_III, "since-2014": MIMIC_IV}
 _LABELS = {
     ("metavision", False): "Charted in CareVue",
     ("metavision", True): "Of patients charted in MetaVision alone",
-    ("since-2014", False): "Of patients whose anchor years are before 2014",
+    ("since-2014", False): "Of patients whose anchor years are before 2014, and not certainly later",
     ("since-2014", True): "Of patients whose anchor years are from 2014",
 }
 
@@ -36,7 +36,7 @@ class Part:
     def check(self, folder: Path, database: str) -> None:
         """Raise InputError unless this database can be divided so."""
         if _DATABASES[self.hold_out] != database:
-            (other,) = (name for name, divided in _DATABASES.items() if divided == database)
+            (other,) = (hold_out for hold_out, divided in _DATABASES.items() if divided == database)
             raise InputError(
                 f"--hold-out {self.hold_out} divides {_DATABASES[self.hold_out]}, and {folder} holds {database}. "
                 f"Use --hold-out {other}."

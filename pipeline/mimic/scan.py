@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import IO
@@ -26,9 +26,10 @@ from .formats import header_line, is_parquet, open_bytes, reading
 
 BLOCK_BYTES = 1 << 20  # larger blocks fall out of the processor's cache, and parse more slowly
 _LONGEST_ROW = 1 << 20  # far beyond any real one
-_PARQUET_BLOCK_ROWS = 1 << 17
+_PARQUET_BLOCK_ROWS = 1 << 17  # a few megabytes of our columns
 _MOST_HASHED_IDS = 1000  # Arrow hashes them anew for every block
-_ZONE, _ZONE_SAMPLE_BYTES = re.compile(rb"\d( UTC|Z|\+00)"), 500
+_ZONE = re.compile(rb"\d( UTC|Z|\+00)")
+_ZONE_SAMPLE_BYTES = 500  # the first row or two of a block
 
 Block = Callable[[], pa.Table]
 
@@ -43,6 +44,8 @@ class Source:
     kinds: dict[str, str]
     has_header: bool = True
     """A later part may go on without one."""
+    constants: dict[str, tuple[str, str]] = field(default_factory=dict)
+    """The kind and the value of each column that we read, and that the file's `key=value` folders stand for."""
 
 
 def scan(
@@ -50,10 +53,13 @@ def scan(
 ) -> Generator[tuple[int, pa.Table], None, None]:
     """Yield, in file order, each block's number of rows, and those typed rows whose columns have `wanted` ids."""
     tests = {column: _membership(ids) for column, ids in wanted.items()}
+    constants = _typed_constants(source)
 
     def load(block: Block) -> tuple[int, pa.Table]:
         table = typed(block(), source.kinds)
         n_read = len(table)
+        for column, value in constants.items():
+            table = table.append_column(column, pa.repeat(value, n_read))
         for column, is_wanted in tests.items():
             table = table.filter(is_wanted(table[column]))
         return n_read, table
@@ -70,6 +76,18 @@ def scan(
         raise InputError(f"{place}: {error.problem}. {error.cure}") from None
 
 
+def _typed_constants(source: Source) -> dict[str, pa.Scalar]:
+    constants = {}
+    for column, (kind, text) in source.constants.items():
+        cell = pa.table({column: pa.array([None if text in MISSING else text], pa.string())})
+        try:
+            constants[column] = typed(cell, {column: kind})[column][0]
+        except BadRowError as error:
+            cure = "Rename the folder, or write the table again."
+            raise InputError(f"{source.path}: in the name of its folder, {error.problem}. {cure}") from None
+    return constants
+
+
 def _membership(ids: list[int | None]) -> Callable[[pa.ChunkedArray], pa.Array | pa.ChunkedArray]:
     if len(ids) <= _MOST_HASHED_IDS:
         return partial(pc.is_in, value_set=pa.array(ids, pa.int32()))
@@ -77,7 +95,8 @@ def _membership(ids: list[int | None]) -> Callable[[pa.ChunkedArray], pa.Array |
 
     def search(column: pa.ChunkedArray) -> pa.Array:
         values = column.fill_null(-1).to_numpy()
-        return pa.array(ordered[np.searchsorted(ordered, values) % len(ordered)] == values)
+        places = np.searchsorted(ordered, values) % len(ordered)  # an id beyond the last is compared with the first
+        return pa.array(ordered[places] == values)
 
     return search
 
@@ -124,7 +143,8 @@ def _whole_rows(text: IO[bytes]) -> tuple[bytes, bool] | None:
     parts = [text.read(BLOCK_BYTES), text.readline(_LONGEST_ROW)]
     if not parts[0]:
         return None
-    n_quotes = np.count_nonzero(np.frombuffer(parts[0], np.uint8) == ord('"')) + parts[1].count(b'"')
+    is_quote = np.frombuffer(parts[0], np.uint8) == ord('"')  # faster than bytes.count on a whole block
+    n_quotes = np.count_nonzero(is_quote) + parts[1].count(b'"')
     allowance = _LONGEST_ROW
     while n_quotes % 2 and allowance > 0 and (line := text.readline(allowance)):
         parts.append(line)
@@ -141,8 +161,9 @@ def _parse(source: Source, block: bytes, has_open_quote: bool) -> pa.Table:
         types |= {name: pa.string() for name, kind in source.kinds.items() if kind == "time"}
     with suppress(pa.ArrowInvalid):
         return _read_csv(source, block, types)
+    without_blank_rows = re.sub(rb"(?m)^[ \t]+\r?$", b"", block)
     try:  # as bytes, for `typed` to convert more leniently or to find the fault
-        return _read_csv(source, re.sub(rb"(?m)^[ \t]+\r?$", b"", block), dict.fromkeys(source.kinds, pa.binary()))
+        return _read_csv(source, without_blank_rows, dict.fromkeys(source.kinds, pa.binary()))
     except pa.ArrowInvalid as error:
         row = re.search(r"Row #(\d+)", str(error))
         problem = f"it does not have the {len(source.header)} fields of the header, so the file may be cut off"

@@ -1,5 +1,7 @@
 """Telling MIMIC-III from MIMIC-IV by a folder's files, and checking its tables before the large ones are read."""
 
+import os
+import struct
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -7,11 +9,12 @@ from pathlib import Path
 from ..errors import InputError
 from ..io.digests import checksum, digest, fingerprint
 from .definitions import MIMIC_III, MIMIC_IV, SourceTable, source_tables
-from .files import TableFiles, table_files
+from .files import Partition, TableFiles, table_files
 from .formats import is_gzip, is_parquet, open_bytes, read_header, reading
 from .scan import Source, scan
 
-_COMPARED_WHOLE_BYTES = 256 << 20
+_COMPARED_WHOLE_BYTES = 256 << 20  # a checksum of more would be a noticeable wait
+_COMPARED_START_BYTES = 1 << 20
 # Columns that only one database has. A copy that went through a database may have gained a row_id, so that comes last.
 _MARKS = (
     (MIMIC_III, {"icustay_id", "dob", "icd9_code", "startdate"}),
@@ -56,7 +59,8 @@ def fingerprints_of(tables: Iterable[Table]) -> dict[str, str]:
         parts = []
         for part in table.parts:
             with reading(part.path):
-                parts.append(fingerprint(part.path))
+                content = fingerprint(part.path)
+            parts.append(digest(content, part.constants) if part.constants else content)
         fingerprints[table.name.upper()] = parts[0] if len(parts) == 1 else digest(parts)
     return fingerprints
 
@@ -73,7 +77,9 @@ def find_sources(folder: Path) -> tuple[str, list[Table]]:
     database = _database(folder, found)
     definitions = source_tables(database).values()
     missing = [table for table in definitions if not found[table.name].paths]
-    if len(missing) > 1 or any(not table.bedside_system or found[table.name].unread for table in missing):
+    # One input table may be absent, if no stay is of its bedside system.
+    may_be_absent = all(table.bedside_system and not found[table.name].unread for table in missing)
+    if len(missing) > 1 or not may_be_absent:
         raise _lacks(folder, database, missing, found)
     tables = {table.name: _checked(database, table, found[table.name]) for table in definitions}
     if missing and missing[0].bedside_system in _bedside_systems(tables["icustays"]):
@@ -82,14 +88,17 @@ def find_sources(folder: Path) -> tuple[str, list[Table]]:
 
 
 def _database(folder: Path, found: dict[str, TableFiles]) -> str:
+    """Which of the two the files are of, by their columns or, failing that, their names."""
     witnesses: dict[str, Path] = {}
     for table, files in found.items():
-        owners = [database for database in (MIMIC_III, MIMIC_IV) if table in source_tables(database)]
+        having_table = [database for database in (MIMIC_III, MIMIC_IV) if table in source_tables(database)]
         for path in (*files.paths, *files.shadowed):
-            header = set(read_header(path))
-            marked = [database for database, columns in _MARKS if header & columns]
-            if verdict := marked or (owners if len(owners) == 1 else []):
-                witnesses.setdefault(verdict[0], path)
+            columns = {*read_header(path), *files.partitions.get(path, {})}
+            having_columns = [database for database, marks in _MARKS if columns & marks]
+            if having_columns:
+                witnesses.setdefault(having_columns[0], path)
+            elif len(having_table) == 1:
+                witnesses.setdefault(having_table[0], path)
     if len(witnesses) > 1:
         raise InputError(
             f"{folder} mixes the two databases: {witnesses[MIMIC_III]} is of {MIMIC_III}, and {witnesses[MIMIC_IV]} "
@@ -99,7 +108,8 @@ def _database(folder: Path, found: dict[str, TableFiles]) -> str:
 
 
 def _lacks(folder: Path, database: str, missing: list[SourceTable], found: dict[str, TableFiles]) -> InputError:
-    tables, names = source_tables(database).values(), ", ".join(table.name.upper() for table in missing)
+    tables = source_tables(database).values()
+    names = ", ".join(table.name.upper() for table in missing)
     if len(missing) == len(tables) and not any(files.unread for files in found.values()):
         return InputError(
             f"{folder} lacks the MIMIC-III tables {names}, and those of MIMIC-IV. Give the folder that holds them as "
@@ -111,18 +121,24 @@ def _lacks(folder: Path, database: str, missing: list[SourceTable], found: dict[
                 f"{folder} lacks the {module} module of {database}, with the tables {names}. "
                 "Download it too, and give the folder that holds both hosp and icu."
             )
-    several = len(missing) > 1
-    unread = [path.name for table in missing for path in found[table.name].unread]
-    return InputError(
-        f"{folder} lacks the {database} table{'s' * several} {names}. Put {missing[0].name.upper()}.csv.gz, .csv or "
-        f".parquet{' and the others' * several} there or one folder down."
-        + (f" {unread[0]} is not read: unpack or rename it, and number parts as in NAME_2.csv." if unread else "")
+    noun = "tables" if len(missing) > 1 else "table"
+    others = " and the others" if len(missing) > 1 else ""
+    message = (
+        f"{folder} lacks the {database} {noun} {names}. "
+        f"Put {missing[0].name.upper()}.csv.gz, .csv or .parquet{others} there or one folder down."
     )
+    unread = [path.name for table in missing for path in found[table.name].unread]
+    if unread:
+        message += f" {unread[0]} is not read: unpack or rename it, and number parts as in NAME_2.csv."
+    return InputError(message)
 
 
 def _bedside_systems(stays: Table) -> set[str]:
-    blocks = (block for part in stays.parts for _, block in scan(part, {}, threads=1, progress=lambda share: None))
-    return {str(system).strip().lower() for block in blocks for system in block["dbsource"].unique().to_pylist()}
+    systems = set()
+    for part in stays.parts:
+        for _, block in scan(part, {}, threads=1, progress=lambda share: None):
+            systems |= {str(system).strip().lower() for system in block["dbsource"].unique().to_pylist()}
+    return systems
 
 
 def _only_one(table: str, paths: list[Path]) -> Path:
@@ -130,11 +146,15 @@ def _only_one(table: str, paths: list[Path]) -> Path:
     for other in others:
         with reading(other):
             if not _evidently_same(chosen, other):
-                raise InputError(
-                    f"Both {chosen} and {other} could be the table {table.upper()}, and they do not look the same. "
-                    "Move one of them away, or give the folder that holds only the one that you mean."
-                )
+                raise _ambiguous(table, chosen, other)
     return chosen
+
+
+def _ambiguous(table: str, one: Path, other: Path) -> InputError:
+    return InputError(
+        f"Both {one} and {other} could be the table {table.upper()}, and they do not look the same. "
+        "Move one of them away, or give the folder that holds only the one that you mean."
+    )
 
 
 def _evidently_same(plain: Path, other: Path) -> bool:
@@ -144,32 +164,54 @@ def _evidently_same(plain: Path, other: Path) -> bool:
     if is_gzip(plain) or not is_gzip(other):
         return False
     with other.open("rb") as file:
-        file.seek(-8, 2)
-        crc, length = (int.from_bytes(file.read(4), "little") for _ in range(2))
+        file.seek(-8, os.SEEK_END)  # gzip ends with the CRC-32 and the length of its content, modulo 2^32
+        crc, length = struct.unpack("<II", file.read(8))
     size = plain.stat().st_size
     if size % 2**32 != length:
         return False
     if size <= _COMPARED_WHOLE_BYTES:
         return checksum(plain) == crc
     with open_bytes(plain) as first, open_bytes(other) as second:
-        return first.read(1 << 20) == second.read(1 << 20)
+        return first.read(_COMPARED_START_BYTES) == second.read(_COMPARED_START_BYTES)
 
 
 def _checked(database: str, table: SourceTable, files: TableFiles) -> Table:
-    parts: list[Source] = []
+    if files.partitions and files.by_number:
+        raise _ambiguous(table.name, files.paths[0], files.paths[-1].parent)
+    parts = [
+        _source(database, table, path, read_header(path), partition) for path, partition in files.partitions.items()
+    ]
     for number in sorted(files.by_number, key=lambda number: -1 if number is None else number):
         path = _only_one(table.name, files.by_number[number])
         header = read_header(path)
-        if parts and not is_parquet(path) and len(header) == len(parts[0].header) and not {*header} & {*table.kinds}:
+        if parts and _goes_on_without_header(path, header, parts[0]):
             parts.append(replace(parts[0], path=path, has_header=False))
-            continue
-        if missing := [column for column in table.kinds if column not in header and column not in table.optional]:
-            raise InputError(
-                f"{path} lacks the column{'s' * (len(missing) > 1)} {', '.join(missing)}. "
-                f"Use the table {table.name.upper()} of {database} with its column names in the first line."
-            )
-        if repeated := [column for column in table.kinds if header.count(column) > 1]:
-            raise InputError(f"{path} has the column {repeated[0]} more than once. Keep one of them.")
-        kinds = {column: kind for column, kind in table.kinds.items() if column in header}
-        parts.append(Source(table.name, path, header, kinds))
+        else:
+            parts.append(_source(database, table, path, header, {}))
     return Table(table, tuple(parts), files)
+
+
+def _goes_on_without_header(path: Path, first_line: tuple[str, ...], first_part: Source) -> bool:
+    names_a_column = bool(set(first_line) & set(first_part.kinds))
+    return not is_parquet(path) and len(first_line) == len(first_part.header) and not names_a_column
+
+
+def _source(database: str, table: SourceTable, path: Path, header: tuple[str, ...], partition: Partition) -> Source:
+    """Raises InputError unless the file has each needed column once. A column in the file comes before its folder."""
+    missing = [column for column in table.kinds if column not in {*header, *partition, *table.optional}]
+    if missing:
+        noun = "columns" if len(missing) > 1 else "column"
+        raise InputError(
+            f"{path} lacks the {noun} {', '.join(missing)}. "
+            f"Use the table {table.name.upper()} of {database} with its column names in the first line."
+        )
+    repeated = [column for column in table.kinds if header.count(column) > 1]
+    if repeated:
+        raise InputError(f"{path} has the column {repeated[0]} more than once. Keep one of them.")
+    kinds = {column: kind for column, kind in table.kinds.items() if column in header}
+    constants = {
+        column: (kind, partition[column])
+        for column, kind in table.kinds.items()
+        if column in partition and column not in header
+    }
+    return Source(table.name, path, header, kinds, constants=constants)

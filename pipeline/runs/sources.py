@@ -60,10 +60,18 @@ def synthetic_tables(folder: RunFolder, settings: Settings, *, stays: int, progr
     from ..synthetic import Hospital, write_hospital
 
     hospital, seed = Hospital(deaths=settings.cohort.eligibility == "time_zero"), settings.seed
-    home = folder.work / "hospital" / digest(stays, seed, repr(hospital), code_version())
+    factors = settings.cohort.vasopressor_factors
+    home = folder.work / "hospital" / digest(stays, seed, repr(hospital), factors, code_version())
     if not home.exists():
         with atomic_folder(home) as partial:
-            write_hospital(partial / "tables", stays=stays, seed=seed, hospital=hospital, progress=progress)
+            write_hospital(
+                partial / "tables",
+                stays=stays,
+                seed=seed,
+                hospital=hospital,
+                vasopressor_factors=factors,
+                progress=progress,
+            )
     keep_newest(home, 1)
     return home / "tables"
 

@@ -70,6 +70,8 @@ class Inputs:
     comparison: list[dict[str, Any]] = field(default_factory=list)
     checks: list[dict[str, Any]] = field(default_factory=list)
     """Those of the extraction that found something."""
+    coverage: list[dict[str, Any]] = field(default_factory=list)
+    """The share of stays with each kind of record, without small cells."""
     warnings: list[str] = field(default_factory=list)
     other: "Inputs | None" = None
     """The population of `test_on` or `hold_out`."""
@@ -98,21 +100,30 @@ def table_inputs(table: "Path | pd.DataFrame") -> Inputs:
 
 
 def cohort_inputs(cohort: Path, tables: Path, extraction: "Extraction") -> Inputs:
-    from ..synthetic import read_hospital
+    from ..synthetic import gives_true_doses, read_hospital
 
     hospital = read_hospital(tables)
     name = "synthetic hospital" if hospital else tables.resolve().name
+    source = {"kind": "synthetic" if hospital else "mimic", "name": name, "database": extraction.database}
+    warnings = list(extraction.warnings)
+    if hospital and not gives_true_doses(tables, extraction.settings.vasopressor_factors):
+        hospital = None
+        warnings.append(
+            "This synthetic hospital was charted by the paper's vasopressor factors, so under others it has no true "
+            'values. Set cohort.vasopressor_factors = "paper", or write it again with polar synth --deaths.'
+        )
     return Inputs(
         table=cohort / "trajectories.parquet",
         identity=extraction.key,
-        source={"kind": "synthetic" if hospital else "mimic", "name": name, "database": extraction.database},
+        source=source,
         fingerprints=extraction.fingerprints,
         cohort=cohort,
         hospital=hospital,
         attrition=records(extraction.attrition),
         comparison=records(extraction.comparison),
         checks=records(extraction.checks[extraction.checks["count"] > 0]),
-        warnings=list(extraction.warnings),
+        coverage=extraction.shown_coverage,
+        warnings=warnings,
     )
 
 

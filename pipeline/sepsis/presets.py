@@ -38,6 +38,7 @@ TRIAL: dict[str, Any] = {
         "eligibility": "time_zero",
         "antibiotics": "names",
         "features": "extended",
+        "vasopressor_factors": "modern",
         "reward": "next_sofa_five_organs",
     },
     "avoid_hazards": True,

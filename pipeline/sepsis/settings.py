@@ -20,6 +20,8 @@ class CohortSettings(FrozenSettings):
     """`gsn`: the AI Clinician's code list. `names`: a complete list. `auto`: `gsn` on MIMIC-III, `names` on IV."""
     action_edges: Literal["quartiles", "published"] = "quartiles"
     """Dose levels from the cohort's own quartiles, or the published edges."""
+    vasopressor_factors: Literal["paper", "modern"] = "paper"
+    """Norepinephrine per unit of phenylephrine and vasopressin. `paper`: 0.45 and 5. `modern`: 0.1 and 2.5."""
     alignment: Literal["causal", "same_bin"] = "causal"
     """Whether the action comes from the bin after the state, or from the same one."""
     reward: Literal["next_sofa", "next_sofa_no_pressor", "next_sofa_five_organs", "current_sofa"] = "next_sofa"

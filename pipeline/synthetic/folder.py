@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,22 @@ MARKER = "synthetic.json"
 MODEL_VERSION = 1
 """Raise it with any change to the patients or clinicians: older tables must not get the new model's true values."""
 _DEFAULT_HOSPITAL = Hospital()
+_FACTORS = ("paper", "modern")
+_FIELDS_SINCE_0_2 = ("deaths", "population", "reversed_effect")
+
+
+class _Sizes(NamedTuple):
+    """The stays in the cohort under each list of antibiotics, and in the tables."""
+
+    gsn: int
+    names: int
+    all: int
+
+    @classmethod
+    def for_cohort_of(cls, stays: int) -> "_Sizes":
+        with_names = stays + stays // 10
+        excluded = max(stays // 8, len(FLAWS_UNDER_ANY_SETTING))  # at least one for each way to fail
+        return cls(stays, with_names, with_names + excluded)
 
 
 def write_hospital(
@@ -36,41 +52,39 @@ def write_hospital(
     stays: int,
     seed: int = 0,
     hospital: Hospital = _DEFAULT_HOSPITAL,
+    vasopressor_factors: Literal["paper", "modern"] = "paper",
     progress: Callable[[str, float], None] | None = None,
 ) -> None:
     """Write raw MIMIC-III tables in which exactly `stays` stays pass inclusion under `gsn` and its `eligibility`.
 
     A tenth as many again pass under `names` alone, and others fail each step. `out` must be new, empty or an
     unchanged earlier hospital, which is replaced. `progress` gets a label and the share done.
+
+    The tables give the simulated doses under `vasopressor_factors`. Those of the hospital with deaths, which
+    `--preset trial` uses, do so under either set.
     """
     require_whole_number("stays", stays, least=1)
     require_whole_number("seed", seed, least=0)
     if not isinstance(hospital, Hospital):
         raise InputError(f"hospital is {hospital!r}. Give a Hospital, such as Hospital(treatment_effect=1.0).")
-    stays, seed, target = int(stays), int(seed), Path(out).resolve()
-    with_names, excluded = stays + stays // 10, max(stays // 8, len(FLAWS_UNDER_ANY_SETTING))
+    if vasopressor_factors not in _FACTORS:
+        raise InputError(f"vasopressor_factors is {vasopressor_factors!r}. Give 'paper' or 'modern'.")
+    sizes = _Sizes.for_cohort_of(int(stays))
+    for_any_factors = hospital.deaths or vasopressor_factors == "modern"
+    target = Path(out).resolve()
     try:
         _require_replaceable(target)
         with atomic_folder(target) as partial:
-            done = 0
-            with open_tables(partial) as writer:
-                blocks = _blocks(stays, with_names, excluded, hospital, seed)
-                for number, (course, flaws, repeats) in enumerate(blocks):
-                    rng = generator(seed, Stream.CHARTING, number)
-                    records = make_records(course, flaws, rng, repeats=repeats)
-                    sources = (admission_tables, measurement_tables, infusion_tables)
-                    writer.append(records.stays["person"], chain(*(tables(records, rng) for tables in sources)))
-                    done += len(course)
-                    if progress:
-                        progress("Writing the synthetic hospital", done / (with_names + excluded))
+            n_rows = _write_tables(partial, sizes, hospital, int(seed), for_any_factors, progress)
             marker = {
                 "format_version": FORMAT_VERSION,
                 "model_version": MODEL_VERSION,
                 "note": "Made-up patients, written by polar-sepsis. No row comes from a real person.",
-                "seed": seed,
+                "seed": int(seed),
                 **asdict(hospital),
-                "stays": {"gsn": stays, "names": with_names, "all": done},
-                "rows": writer.n_rows,
+                "vasopressor_factors": _FACTORS if for_any_factors else ["paper"],
+                "stays": sizes._asdict(),
+                "rows": n_rows,
                 "sha256": {name: file_digest(partial / name) for name in FILE_NAMES.values()},
             }
             (partial / MARKER).write_text(json.dumps(marker, indent=2) + "\n", encoding="utf-8")
@@ -88,29 +102,65 @@ def read_hospital(folder: str | os.PathLike[str]) -> Hospital | None:
     if marker is None or marker.get("model_version") != MODEL_VERSION:
         return None
     try:
-        tables = [path for path in folder.iterdir() if path.name.upper().partition(".CSV")[0] in FILE_NAMES]
-        tables = [path for path in tables if path.name.upper().endswith((".CSV", ".CSV.GZ"))]
+        tables = [path for path in folder.iterdir() if _is_table(path)]
         if len(tables) == len(FILE_NAMES) and all(_is_unchanged(path, marker) for path in tables):
-            later = {name: marker[name] for name in ("deaths", "population", "reversed_effect") if name in marker}
-            return Hospital(marker["treatment_effect"], **later)
+            fields = {name: marker[name] for name in _FIELDS_SINCE_0_2 if name in marker}
+            return Hospital(marker["treatment_effect"], **fields)
     except (OSError, KeyError, InputError):
         pass
     return None
 
 
-def _blocks(
-    stays: int, with_names: int, excluded: int, hospital: Hospital, seed: int
-) -> Iterator[tuple[Course, Array, bool]]:
+def gives_true_doses(folder: str | os.PathLike[str], vasopressor_factors: str) -> bool:
+    """Whether a hospital's tables give the simulated doses under these factors. If not, they have no true values."""
+    marker = _read_marker(Path(folder)) or {}
+    # Releases 0.1 and 0.2 charted every hospital by the paper's factors.
+    return vasopressor_factors in marker.get("vasopressor_factors", ["paper"])
+
+
+def _write_tables(
+    folder: Path,
+    sizes: _Sizes,
+    hospital: Hospital,
+    seed: int,
+    for_any_factors: bool,
+    progress: Callable[[str, float], None] | None,
+) -> dict[str, int]:
+    """Returns the number of rows in each table."""
+    n_written = 0
+    with open_tables(folder) as writer:
+        for number, (course, flaws, repeats) in enumerate(_blocks(sizes, hospital, seed)):
+            rng = generator(seed, Stream.CHARTING, number)
+            records = make_records(course, flaws, rng, repeats=repeats)
+            tables = chain(
+                admission_tables(records, rng),
+                measurement_tables(records, rng),
+                infusion_tables(records, rng, for_any_factors=for_any_factors),
+            )
+            writer.append(records.stays["person"], tables)
+            n_written += len(course)
+            if progress:
+                progress("Writing the synthetic hospital", n_written / sizes.all)
+    return writer.n_rows
+
+
+def _blocks(sizes: _Sizes, hospital: Hospital, seed: int) -> Iterator[tuple[Course, Array, bool]]:
     """Each block's stays, their flaws, and whether a person may have several of them."""
-    for block, course in enumerate(cohort_blocks(with_names, hospital, seed)):
-        yield course, np.where(block * BLOCK + np.arange(len(course)) < stays, 0, Flaw.UNLISTED_ANTIBIOTIC.value), True
-    for block, start in enumerate(range(0, excluded, BLOCK)):
-        n = min(BLOCK, excluded - start)
-        yield (
-            simulate(n, hospital, generator(seed, Stream.EXCLUDED, block)),
-            np.resize(FLAWS_UNDER_ANY_SETTING, n),
-            False,
-        )
+    for block, course in enumerate(cohort_blocks(sizes.names, hospital, seed)):
+        numbers = block * BLOCK + np.arange(len(course))
+        flaws = np.where(numbers < sizes.gsn, 0, Flaw.UNLISTED_ANTIBIOTIC.value)
+        yield course, flaws, True
+
+    n_excluded = sizes.all - sizes.names
+    for block, start in enumerate(range(0, n_excluded, BLOCK)):
+        n = min(BLOCK, n_excluded - start)
+        course = simulate(n, hospital, generator(seed, Stream.EXCLUDED, block))
+        yield course, np.resize(FLAWS_UNDER_ANY_SETTING, n), False
+
+
+def _is_table(path: Path) -> bool:
+    name = path.name.upper()
+    return name.partition(".CSV")[0] in FILE_NAMES and name.endswith((".CSV", ".CSV.GZ"))
 
 
 def _require_replaceable(target: Path) -> None:

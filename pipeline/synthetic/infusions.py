@@ -12,6 +12,7 @@ from .records import BIN, HOUR, Records
 
 SALINE, HALF_SALINE, DEXTROSE = (30018, 225158), (30015, 225159), (30013, 220949)
 RINGERS, STRONG_ALBUMIN = (30021, 225828), (30009, 220862)
+ORAL_INTAKE = (30056, 226452)
 """Item ids in CareVue and MetaVision."""
 FINISHED = "FinishedRunning"
 
@@ -26,23 +27,35 @@ class Drug:
 
 NOREPINEPHRINE = Drug((30120, "mcgkgmin"), (221906, "mcg/kg/min"))
 NOREPINEPHRINE_PER_MINUTE = Drug((30047, "mcgmin"), (221906, "mcg/min"))
+EPINEPHRINE = Drug((30119, "mcgkgmin"), (221289, "mcg/kg/min"))
 PHENYLEPHRINE = Drug((30128, "mcgkgmin"), (221749, "mcg/kg/min"))
 DOPAMINE = Drug((30043, "mcgkgmin"), (221662, "mcg/kg/min"))
 VASOPRESSIN = Drug((30051, "Umin"), (222315, "units/hour"))
 """Its rates are per hour in both systems: CareVue's label is wrong, as it often is in the real data."""
 
 
-def infusion_tables(records: Records, rng: np.random.Generator) -> Iterator[tuple[str, list[pa.Table]]]:
+def infusion_tables(
+    records: Records, rng: np.random.Generator, *, for_any_factors: bool
+) -> Iterator[tuple[str, list[pa.Table]]]:
+    """With `for_any_factors`, only vasopressors are charted that weigh the same in both sets of factors."""
     metavision = records.by_bin(records.stays["metavision"])
-    rates = _pressor_rates(records, rng)
-    yield (
-        "INPUTEVENTS_CV",
-        [*_carevue_fluid(records, ~metavision, rng), *_carevue_drips(records, ~metavision, rates, rng)],
+    rates = _pressor_rates(records, rng, for_any_factors)
+    carevue_rows = [*_carevue_fluid(records, ~metavision, rng), *_carevue_drips(records, ~metavision, rates, rng)]
+    metavision_rows = [
+        *_metavision_fluid(records, metavision, rng),
+        *_metavision_drips(records, metavision, rates, rng),
+    ]
+
+    # Extraction takes a stay without any row for one whose record is missing, so the untreated have a drink.
+    untreated = records.first_bins_of_stays_without([*carevue_rows, *metavision_rows])
+    time = records.at(HOUR)
+    drink = {"stay": records.bins["stay"], "amount": 120.0, "amountuom": "ml"}
+    carevue_rows.append(rows(untreated & ~metavision, **drink, itemid=ORAL_INTAKE[0], charttime=time))
+    metavision_rows.append(
+        rows(untreated & metavision, **drink, itemid=ORAL_INTAKE[1], starttime=time, endtime=time + 1)
     )
-    yield (
-        "INPUTEVENTS_MV",
-        [*_metavision_fluid(records, metavision, rng), *_metavision_drips(records, metavision, rates, rng)],
-    )
+    yield "INPUTEVENTS_CV", carevue_rows
+    yield "INPUTEVENTS_MV", metavision_rows
 
 
 def _bags(fluid: Array, system: int, rng: np.random.Generator) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -105,11 +118,18 @@ def _metavision_fluid(records: Records, here: Array, rng: np.random.Generator) -
     yield given(rng.random(n) < 0.08, SALINE[1], 1000.0, time, HOUR, "ml", "Rewritten")
 
 
-def _pressor_rates(records: Records, rng: np.random.Generator) -> dict[Drug, Array]:
+def _pressor_rates(records: Records, rng: np.random.Generator, for_any_factors: bool) -> dict[Drug, Array]:
     """Each drug's peak rate in each bin, in its own unit."""
     dose, weight = records.bins["pressor"], np.nan_to_num(records.bins["Weight_kg"], nan=80)
     habit = records.by_bin(rng.choice(4, len(records.stays["person"]), p=[0.55, 0.15, 0.2, 0.1]))
     habit[(habit == 3) & (dose > 0.2)] = 0  # more dopamine than anybody gives
+    if for_any_factors:
+        return {
+            NOREPINEPHRINE: (habit == 0) * dose,
+            NOREPINEPHRINE_PER_MINUTE: (habit == 1) * dose * weight,
+            EPINEPHRINE: (habit == 2) * dose,
+            DOPAMINE: (habit == 3) * dose / 0.01,
+        }
     vasopressin = dose > 0.45
     rest = dose - 0.2 * vasopressin  # 2.4 units an hour are worth 0.2
     return {

@@ -26,6 +26,7 @@ LAB_ITEMS = {
 }
 CHARTED_COPIES = {"Creatinine": (791, 220615), "Platelets_count": (828, 227457), "Arterial_lactate": (818, 225668)}
 SPECIMEN_TYPE = 50800
+STOOL = (40053, 226579)
 
 
 def measurement_tables(records: Records, rng: np.random.Generator) -> Iterator[tuple[str, list[pa.Table]]]:
@@ -39,7 +40,12 @@ def measurement_tables(records: Records, rng: np.random.Generator) -> Iterator[t
         for name, items in CHARTED_COPIES.items()
     ]
     yield "CHARTEVENTS", [*_vital_signs(records, rng), *_nursing_rounds(records, rng), *copies]
-    yield "OUTPUTEVENTS", list(_urine(records, rng))
+
+    # Extraction takes the urine of a stay without any output row for unknown, so those have a row of stool.
+    urine = list(_urine(records, rng))
+    without_urine = records.first_bins_of_stays_without(urine)
+    stool = rows(without_urine, stay=bins["stay"], itemid=_item(records, STOOL), charttime=records.at(1), value=100.0)
+    yield "OUTPUTEVENTS", [*urine, stool]
 
 
 def _chance(records: Records, chance: float, rng: np.random.Generator) -> Array:

@@ -1,9 +1,11 @@
 """Simulated stays put on the calendar, and stays spoiled so that they fail an inclusion step."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
+import pyarrow as pa
 
 from ..sepsis.outcomes import DEATHS
 from .course import Course
@@ -55,6 +57,11 @@ class Records:
 
     def by_bin(self, of_stays: Array) -> Array:
         return of_stays[self.bins["stay"]]
+
+    def first_bins_of_stays_without(self, tables: Iterable[pa.Table]) -> Array:
+        """A mask of the first bin of each stay that has no row in these tables."""
+        with_rows = np.concatenate([table["stay"].to_numpy() for table in tables])
+        return (self.bins["bin"] == 0) & ~np.isin(self.bins["stay"], with_rows)
 
     def in_previous_bin(self, flags: Array) -> Array:
         return np.roll(flags, 1) & (self.bins["bin"] > 0)

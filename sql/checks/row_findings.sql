@@ -22,6 +22,11 @@ WITH found AS (
     WHERE REGEXP_FULL_MATCH(gsn, '\s*[1-9]\d{0,4}(\.0)?\s*')
     UNION ALL
     SELECT 'diagnosis_zeros' AS name, 'diagnoses_icd' AS source_table FROM shortened_diagnoses
+    UNION ALL
+    SELECT name, source_table FROM death_findings
+    UNION ALL
+    SELECT 'stays_without_outputs' AS name, 'outputevents' AS source_table FROM recorded_stays
+    WHERE NOT has_outputs
 )
 
 SELECT name, source_table, COUNT(*) AS n_rows

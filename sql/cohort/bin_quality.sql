@@ -4,7 +4,7 @@ SELECT
     bins.stay_id,
     bins.bin,
     heart_rates.bin IS NOT NULL AS is_monitored,
-    bins.output_4hourly <= GETVARIABLE('highest_bin_urine_ml')
+    COALESCE(bins.output_4hourly, 0) <= GETVARIABLE('highest_bin_urine_ml')
     AND bins.iv_dose <= GETVARIABLE('highest_bin_fluid_ml') AS is_plausible
 FROM bin_features AS bins
 LEFT JOIN bin_measurements AS heart_rates

@@ -15,8 +15,8 @@ SELECT
         WHEN 'male, %' THEN EXACT_MEAN(IF(stays.gender = 'M', 100, 0))
         WHEN 'mean first SOFA' THEN EXACT_MEAN(per_stay.first_sofa)
         WHEN 'on a vasopressor, %' THEN EXACT_MEAN(IF(per_stay.had_vasopressor, 100, 0))
-        WHEN 'died in hospital, %' THEN EXACT_MEAN(IF(stays.died_in_hospital, 100, 0))
-        WHEN 'died within 90 days, %' THEN EXACT_MEAN(IF(stays.died_within_90_days, 100, 0))
+        WHEN 'died in hospital, %' THEN EXACT_MEAN(100 * CAST(stays.died_in_hospital AS INTEGER))
+        WHEN 'died within 90 days, %' THEN EXACT_MEAN(100 * CAST(stays.died_within_90_days AS INTEGER))
     END AS ours
 FROM per_stay
 INNER JOIN stays ON per_stay.id = stays.id

@@ -1,4 +1,5 @@
 -- One row per stay and bin, in mL. Bladder irrigation counts only by how much more came out than went in.
+-- A stay with no output row of any item has an unknown urine. In any other, a bin without rows has none.
 CREATE TABLE urine AS
 WITH per_bin AS (
     SELECT
@@ -13,15 +14,26 @@ WITH per_bin AS (
     INNER JOIN candidates ON outputs.stay_id = candidates.stay_id
     WHERE outputs.fault IS NULL
     GROUP BY ALL
+),
+
+sums AS (
+    SELECT
+        grid.stay_id,
+        grid.bin,
+        COALESCE(BOOL_OR(per_bin.is_charted AND per_bin.bin = grid.bin), FALSE) AS urine_charted,
+        EXACT_SUM(IF(per_bin.bin = grid.bin, per_bin.passed + GREATEST(0, per_bin.irrigation), 0)) AS in_bin,
+        COALESCE(EXACT_SUM(per_bin.passed + per_bin.before_admission), 0)
+        + GREATEST(0, EXACT_SUM(per_bin.irrigation)) AS so_far
+    FROM grid
+    LEFT JOIN per_bin ON grid.stay_id = per_bin.stay_id AND grid.bin >= per_bin.bin
+    GROUP BY grid.stay_id, grid.bin
 )
 
 SELECT
-    grid.stay_id,
-    grid.bin,
-    COALESCE(BOOL_OR(per_bin.is_charted AND per_bin.bin = grid.bin), FALSE) AS urine_charted,
-    EXACT_SUM(IF(per_bin.bin = grid.bin, per_bin.passed + GREATEST(0, per_bin.irrigation), 0)) AS output_4hourly,
-    COALESCE(EXACT_SUM(per_bin.passed + per_bin.before_admission), 0)
-    + GREATEST(0, EXACT_SUM(per_bin.irrigation)) AS output_total
-FROM grid
-LEFT JOIN per_bin ON grid.stay_id = per_bin.stay_id AND grid.bin >= per_bin.bin
-GROUP BY grid.stay_id, grid.bin;
+    sums.stay_id,
+    sums.bin,
+    sums.urine_charted,
+    IF(recorded_stays.has_outputs, sums.in_bin, NULL) AS output_4hourly,
+    IF(recorded_stays.has_outputs, sums.so_far, NULL) AS output_total
+FROM sums
+INNER JOIN recorded_stays ON sums.stay_id = recorded_stays.stay_id;

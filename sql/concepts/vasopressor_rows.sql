@@ -1,4 +1,5 @@
--- One row per vasopressor rate, as norepinephrine in mcg/kg/min (the AI Clinician's equivalents).
+-- One row per vasopressor rate, as norepinephrine in mcg/kg/min, by the chosen set of factors.
+-- `paper` is the AI Clinician's set. `modern` is mimic-code's, which follows Goradia et al. 2020.
 -- The rate is NULL when there is a fault. CareVue rows have no end, and a stop is a rate of 0.
 -- Vasopressin is often charted per hour under a per-minute label, so a large rate is hourly whatever its label.
 CREATE TABLE vasopressor_rows AS
@@ -9,7 +10,8 @@ WITH converted AS (
         inputs.itemid,
         inputs.starttime,
         drugs.drug,
-        drugs.norepinephrine_equivalent,
+        IF(GETVARIABLE('vasopressor_factors') = 'modern', drugs.modern_factor, drugs.paper_factor)
+            AS norepinephrine_equivalent,
         drugs.highest_rate,
         IF(inputs.is_carevue, NULL, inputs.endtime) AS endtime,
         COALESCE(units.divide_by_weight, FALSE) AS divide_by_weight,

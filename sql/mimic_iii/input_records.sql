@@ -1,4 +1,4 @@
--- One row per entry of a fluid or a drug.
+-- One row per entry of anything that a patient was given.
 -- A CareVue entry has one time: its amount had gone in by then, and its rate runs from then.
 CREATE VIEW input_records AS
 SELECT

@@ -1,4 +1,4 @@
--- One row per entry of a fluid or a drug.
+-- One row per entry of anything that a patient was given.
 CREATE VIEW input_records AS
 SELECT
     'inputevents' AS source_table,

@@ -1,4 +1,4 @@
--- One row per ICU stay, with its patient and admission.
+-- One row per ICU stay, with its patient.
 -- The anchor age holds in the anchor year, and a stay can come years later.
 CREATE VIEW stay_records AS
 SELECT DISTINCT
@@ -7,8 +7,6 @@ SELECT DISTINCT
     icustays.hadm_id,
     icustays.intime,
     icustays.outtime,
-    admissions.deathtime,
-    admissions.hospital_expire_flag,
     patients.dod,
     patients.gender,
     'metavision' AS dbsource,
@@ -16,5 +14,4 @@ SELECT DISTINCT
     TRIM(patients.anchor_year_group) AS anchor_year_group,
     CAST(YEAR(icustays.intime) - patients.anchor_year AS INTEGER) AS years_since_anchor
 FROM icustays
-LEFT JOIN patients ON icustays.subject_id = patients.subject_id
-LEFT JOIN admissions ON icustays.hadm_id = admissions.hadm_id;
+LEFT JOIN patients ON icustays.subject_id = patients.subject_id;

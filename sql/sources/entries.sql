@@ -3,10 +3,7 @@
 -- Weights are kept from the whole stay, as they are held without limit and the first may come late.
 CREATE TABLE entries AS
 WITH reach AS (
-    SELECT
-        candidates.*,
-        candidates.t0 - TO_HOURS((SELECT MAX(variables.hold_hours) FROM variables)) AS earliest
-    FROM candidates
+    SELECT *, t0 - LONGEST_HOLD() AS earliest FROM candidates
 ),
 
 items AS (

@@ -5,6 +5,7 @@ WITH distinct_rows AS (
     SELECT DISTINCT records.*
     FROM input_records AS records
     INNER JOIN candidates ON records.stay_id = candidates.stay_id
+    INNER JOIN wanted_items ON records.source_table = wanted_items.source_table AND records.itemid = wanted_items.itemid
     WHERE records.starttime <= candidates.last_bin_end AND records.endtime IS NOT NULL
 )
 

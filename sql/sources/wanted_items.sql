@@ -1,4 +1,4 @@
--- One row per item that the cohort uses. The event tables are cut down to these as they are read.
+-- One row per item that the cohort uses. The chart and the laboratory are cut down to these as they are read.
 CREATE TABLE wanted_items AS
 WITH items AS (
     SELECT source_table, itemid FROM measurement_items

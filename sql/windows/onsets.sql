@@ -1,12 +1,12 @@
 -- One row per eligible stay with a suspected infection (Sepsis-3: Seymour et al. 2016).
 -- Every antibiotic is tried against every culture of its admission, and a pair counts from its earlier event.
--- The infection is known once both events of some pair have happened.
+-- The infection is known once both events of some pair have certainly happened.
 CREATE TABLE onsets AS
 WITH suspicions AS (
     SELECT
         antibiotics.hadm_id,
         LEAST(antibiotics.given_at, cultures.taken_at) AS suspected_at,
-        MIN(GREATEST(antibiotics.given_at, cultures.taken_at)) AS known_at
+        MIN(GREATEST(antibiotics.given_at, cultures.taken_by)) AS known_at
     FROM antibiotics
     INNER JOIN cultures
         ON

@@ -50,6 +50,23 @@ def add_files_beside(panel: Panel, *, outcomes: bool) -> None:
         rewards |= {_FIVE_ORGANS: (bins["sofa_circulation"] - bins["SOFA"])[:, 1:]} if len(bins) == 2 else {}
     panel.extra_rewards = rewards
     panel.deaths = {name: _numbers(died) for name, died in _stays(panel, DEATHS).items()}
+    for name, died in panel.deaths.items():
+        if np.isnan(died).any():
+            panel.sheet.notes.append(f"{name} is no outcome, as the source does not tell it for every stay.")
+
+
+def doses_in_window(panel: Panel) -> Floats:
+    """For each stay, a number that is 0 if no bin has a dose of either kind. Empty without bins.parquet."""
+    try:
+        bins = _read(panel, "bins", ["id", "iv_dose", "vp_dose"])
+        largest = bins.groupby("id")[["iv_dose", "vp_dose"]].max().loc[panel.ids]
+    except _UNREADABLE:
+        return np.empty(0)
+    return _numbers(largest.sum(axis=1))
+
+
+def is_from_mimic_iv(panel: Panel) -> bool:
+    return bool(_stays(panel, ("anchor_year_group",)))
 
 
 def _context_from_bins(panel: Panel) -> dict[str, Floats]:

@@ -14,6 +14,7 @@ from ...tables.files.sheet import Sheet
 from ...tables.making.panel import Panel, Stage
 from .. import features as sepsis
 from .cohort_files import add_files_beside
+from .earlier_cohorts import LAST_FAULTY_FORMAT, tell_of_known_faults
 
 CENSORED = "censored"
 _GRID = {str(action) for action in range(sepsis.N_ACTIONS)}
@@ -47,6 +48,8 @@ def add_extraction_facts(panel: Panel, *, outcomes: bool) -> None:
         panel.eligibility = facts.settings.get("eligibility", "paper")
         panel.cohort = facts.settings
         add_files_beside(panel, outcomes=outcomes)
+        if outcomes and facts.format_version <= LAST_FAULTY_FORMAT:
+            tell_of_known_faults(panel)
     if outcomes and panel.ends_priced and panel.sheet.settings.stages:
         _shorten_ends(panel, facts.settings.get("stages") if facts else None)
 

@@ -158,6 +158,6 @@ def test_every_rule_is_defined_and_used():
 
 
 def test_manual_names_every_column_and_field(cohort):
-    manual = (Path(__file__).parents[3] / "docs" / "cohort.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs" / "cohort-reference.md").read_text(encoding="utf-8")
     names = {*cohort.record, *(column for table in cohort.files.values() for column in table)}
     assert not {name for name in names if f"`{name.removesuffix('_source')}`" not in manual}

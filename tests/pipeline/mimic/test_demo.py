@@ -6,7 +6,7 @@ from tests.pipeline.mimic.ward import Cohort
 
 EXPECTED = {
     "gsn": {
-        "attrition": [136, 135, 58, 53, 49, 49, 46],
+        "attrition": [136, 135, 58, 53, 49, 49, 46, 46],
         "patients, bins, CareVue stays": [35, 420, 11],
         "mean age, male, died in hospital": [69.5, 27, 9],
         "mean SOFA": [5.13, 5.15, 4.78, 4.61],
@@ -16,7 +16,7 @@ EXPECTED = {
         "vasopressor quartiles": [0.1, 0.18, 0.24],
     },
     "names": {
-        "attrition": [136, 135, 91, 79, 73, 73, 70],
+        "attrition": [136, 135, 91, 79, 73, 73, 70, 70],
         "patients, bins, CareVue stays": [50, 594, 25],
         "mean age, male, died in hospital": [72.6, 39, 19],
         "mean SOFA": [5.40, 5.40, 5.19, 5.03],
@@ -55,12 +55,12 @@ def test_check_figures(demo, antibiotics):
     } == EXPECTED[antibiotics]
 
 
-@pytest.mark.parametrize(("stages", "endings", "decisions"), [(3, [67, 3, 1, 3], 219), (11, [45, 5, 18, 6], 661)])
+@pytest.mark.parametrize(("stages", "endings", "decisions"), [(3, [67, 3, 1, 3], 219), (11, [44, 5, 19, 6], 661)])
 def test_check_figures_from_time_zero(demo, mimic_demo, stages, endings, decisions):
     cohort = Cohort(mimic_demo, demo["names"].out.parent, antibiotics="names", eligibility="time_zero", stages=stages)
     first = cohort.files["bins"].query("bin == 1")
-    assert cohort.result.attrition["stays"].tolist() == [136, 135, 91, 88, 85, 85, 74]
-    assert (round(first["SOFA"].mean(), 2), (first["vp_dose"] > 0).sum()) == (6.41, 25)
+    assert cohort.result.attrition["stays"].tolist() == [136, 135, 91, 88, 85, 85, 74, 74]
+    assert (round(first["SOFA"].mean(), 2), (first["vp_dose"] > 0).sum()) == (6.47, 26)
     assert list(cohort.record["endings"].values()) == endings
     assert cohort.files["stays"]["decisions"].sum() == len(cohort.files["decisions"]) == decisions
 
@@ -105,13 +105,13 @@ def later_folder(tmp_path_factory):
 
 EXPECTED_IV = {
     "gsn": (
-        [140, 140, 70, 60, 57, 57, 52],
+        [140, 140, 70, 60, 57, 57, 52, 52],
         [41, 546, 62.7, 26, 9, 14, 5.83, 38, 30],
         [[6.08, 6.35, 6.56, 6.44], [19, 22, 19, 18], [52, 51, 52, 51]],
         [98.4, 269.5, 615.6, 0.1, 0.26, 0.455],
     ),
     "auto": (
-        [140, 140, 90, 76, 71, 71, 66],
+        [140, 140, 90, 76, 71, 71, 66, 66],
         [51, 651, 63.6, 34, 11, 18, 5.61, 46, 38],
         [[5.95, 6.26, 6.36, 6.17], [25, 27, 23, 22], [65, 65, 66, 65]],
         [100.2, 316.6, 705.9, 0.1, 0.2, 0.455],
@@ -140,7 +140,7 @@ def test_check_figures_of_mimic_iv(mimic_iv_demo, later_folder, antibiotics):
 def test_check_figures_of_mimic_iv_from_time_zero(mimic_iv_demo, later_folder, stages, endings, decisions):
     cohort = Cohort(mimic_iv_demo, later_folder, eligibility="time_zero", stages=stages)
     first = cohort.files["bins"].query("bin == 1")
-    assert cohort.result.attrition["stays"].tolist() == [140, 140, 90, 86, 85, 85, 77]
+    assert cohort.result.attrition["stays"].tolist() == [140, 140, 90, 86, 85, 85, 77, 77]
     assert (round(first["SOFA"].mean(), 2), (first["vp_dose"] > 0).sum()) == (7.03, 34)
     assert (list(cohort.record["endings"].values()), len(cohort.files["decisions"])) == (endings, decisions)
 

@@ -107,8 +107,8 @@ def test_each_stay_is_judged_by_its_own_rows(cohort, name):
 
 
 def test_attrition_counts_the_stays_left(cohort):
-    excluded_at = cohort.files["stays"]["excluded_at"].fillna(7)
-    assert cohort.result.attrition["stays"].tolist() == [(excluded_at > step).sum() for step in range(7)]
+    excluded_at = cohort.files["stays"]["excluded_at"].fillna(8)
+    assert cohort.result.attrition["stays"].tolist() == [(excluded_at > step).sum() for step in range(8)]
     assert cohort.result.n_stays == cohort.files["trajectories"]["id"].nunique()
 
 

@@ -64,6 +64,15 @@ def test_fault_28_vasopressin_goes_by_its_unit(cohort):
     assert cohort.values(hourly, "vp_dose")[:3] == [0.2, 0.01, 0.2]
 
 
+def test_the_modern_factors_weigh_only_phenylephrine_and_vasopressin_less(tmp_path):
+    drugs = Ward(MIMIC_IV)
+    stay = drugs.admit().metavision(222315, 1, 2, rate=2.4, rateuom="units/hour")
+    for hour, item in zip((5, 9, 13, 17), (229630, 221906, 221289, 221662), strict=True):
+        stay.metavision(item, hour, hour + 1, rate=2, rateuom="mcg/kg/min")
+    assert drugs.extract(tmp_path).values(stay, "vp_dose")[:5] == [0.2, 0.9, 2, 2, 0.02]
+    assert drugs.extract(tmp_path, vasopressor_factors="modern").values(stay, "vp_dose")[:5] == [0.1, 0.2, 2, 2, 0.02]
+
+
 recent = [
     ward.admit(anchor_year_group=group).metavision(225158, 1, 2, amount=amount, amountuom="ml")
     for group, amount in (("2014 - 2016", 1000), ("2020 - 2022", 3000))
@@ -74,8 +83,10 @@ def test_fault_29_only_later_anchor_groups_are_held_out(cohort):
     tables, folder = cohort.out.parent / "tables", cohort.out.parent / "parts"
     earlier, later = (Cohort(tables, folder, part=Part("since-2014", held_out=side)) for side in (False, True))
     assert set(later.files["stays"]["id"]) == {stay.id for stay in recent}
-    assert returned.id in set(earlier.files["stays"]["id"])  # a stay of 2016, by a patient whom MIMIC-III may hold
-    assert earlier.result.n_stays + later.result.n_stays == cohort.result.n_stays
+    # Stays of 2016 and 2014 at the earliest, by patients whom MIMIC-III may hold, are on neither side.
+    on_neither = set(cohort.files["stays"]["id"]) - {*earlier.files["stays"]["id"], *later.files["stays"]["id"]}
+    assert on_neither == {returned.id, grown_old.id}
+    assert earlier.fact(grown_up, "earliest_year") == 2013
     assert later.record["dose_edges"]["iv"] == [1500, 2000, 2500]
     assert later.result.attrition["stays"][:3].tolist() == [len(cohort.files["stays"]), 2, 2]
     assert earlier.fact(ticked, "excluded_at") == cohort.fact(ticked, "excluded_at") + 1

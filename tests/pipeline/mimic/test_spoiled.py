@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.mimic.definitions import DATABASES, MIMIC_III, source_tables
+from pipeline.mimic.definitions import DATABASES, MIMIC_III, MIMIC_IV, source_tables
 from pipeline.synthetic import write_hospital
 from tests.pipeline.mimic.ward import Cohort
 
@@ -181,3 +181,36 @@ def test_a_known_release_is_held_to_its_row_counts(mimic_iv_demo, tmp_path):
     warning, stays = Cohort(tmp_path, tmp_path / "run").result.warnings
     assert warning.startswith("OUTPUTEVENTS has 1 row fewer than published for MIMIC-IV demo v2.2 (9,362)")
     assert stays.startswith("OUTPUTEVENTS has 3 stays with no row of use in it, of 140")
+
+
+def test_a_tenth_without_inputs_gives_the_clean_cohort_without_them(hospital, clean, tmp_path):
+    removed = hospital["icustays"]["icustay_id"].sample(frac=0.1, random_state=0)
+    inputs = {name: rows[~rows["icustay_id"].isin(removed)] for name, rows in hospital.items() if "input" in name}
+    cohort = extracted(hospital | inputs, tmp_path)
+    intact = clean[MIMIC_III].files["bins"]
+    expected = intact[~intact["id"].isin(removed.astype(int))].reset_index(drop=True)
+    assert len(expected) < len(intact)
+    pd.testing.assert_frame_equal(cohort.files["bins"], expected)
+    assert any(warning.startswith(f"INPUTEVENTS has {len(removed)} stays") for warning in cohort.result.warnings)
+
+
+def test_parquet_in_key_value_folders(clean, tmp_path):
+    shutil.copytree(clean[MIMIC_IV].out.parent, tmp_path, dirs_exist_ok=True)
+    partitions = {"chartevents": ["itemid"], "labevents": ["valueuom"], "icustays": ["first_careunit", "stay_id"]}
+    for table, columns in partitions.items():
+        path = tmp_path / "tables" / f"{table}.csv"
+        rows = pd.read_csv(path, dtype={"value": str}, keep_default_na=False, na_values=[""])
+        rows.to_parquet(tmp_path / "tables" / "icu" / table, partition_cols=columns)
+        path.rename(tmp_path / path.name)
+
+    def extract():
+        return Cohort(tmp_path / "tables", tmp_path, action_edges="published", antibiotics="gsn")
+
+    assert extract().files["bins"].equals(clean[MIMIC_IV].files["bins"])
+    heart_rates = tmp_path / "tables" / "icu" / "chartevents" / "itemid=220045"
+    heart_rates.rename(heart_rates.with_name("itemid=220045x"))
+    with pytest.raises(InputError, match="in the name of its folder, column itemid does not hold a whole number"):
+        extract()
+    (tmp_path / "labevents.csv").rename(tmp_path / "tables" / "icu" / "labevents.csv")
+    with pytest.raises(InputError, match="could be the table LABEVENTS"):
+        extract()

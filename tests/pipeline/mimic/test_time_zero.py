@@ -22,10 +22,17 @@ def fluid(stay, start, end, amount):
     return stay.metavision(SALINE, start, end, amount=amount, amountuom="ml")
 
 
+def dated(stay, midnight):
+    return stay.add("microbiologyevents", chartdate=at(midnight))
+
+
 STARTS = {
     "culture first": (ward.admit(infected=False).culture(1).antibiotic(6), 6),
     "antibiotic first": (ward.admit(infected=False).antibiotic(2).culture(7), 7),
     "the pair that is complete first": (ward.admit(infected=False).culture(9).culture(1).antibiotic(3), 3),
+    "a date alone is the end of its day": (dated(ward.admit(infected=False, leaves=60), 0).antibiotic(3), 24),
+    "a date alone, and a timed culture": (dated(ward.admit(infected=False), 0).culture(7).antibiotic(3), 7),
+    "a date alone, the day before": (dated(ward.admit(infected=False), -24).antibiotic(3), 3),
     "known before admission": (ward.admit(infected=False).culture(-9).antibiotic(-3), 0),
 }
 

@@ -18,6 +18,8 @@ from pipeline.sepsis.settings import CohortSettings
 
 ADMISSION = datetime(2150, 3, 10)
 HEART_RATE, BILIRUBIN, LISTED_GSN = 211, 50885, "008880"
+ORAL_INTAKE = 226452
+STOOL = 226579
 
 
 def at(hours: float | None) -> datetime | None:
@@ -39,17 +41,26 @@ class Ward:
         monitored: bool = True,
         jaundiced: bool = True,
         system: str = "carevue",
+        has_inputs: bool = True,
+        has_outputs: bool = True,
         **patient: Any,
     ) -> "Stay":
-        """`jaundiced` gives the 2 SOFA points that inclusion needs, from the liver alone."""
+        """`jaundiced` gives the 2 SOFA points that inclusion needs, from the liver alone.
+
+        `has_inputs` and `has_outputs` each give a row of an item that the cohort does not use.
+        """
         stay = Stay(self, len(self.rows["icustays"]) + 1)
         anchors = {"anchor_age": int(age), "anchor_year": ADMISSION.year, "anchor_year_group": "2011 - 2013"}
         born = ADMISSION - timedelta(days=age * 365.25)
-        stay.add("patients", gender="F", dob=born, dod=at(dies), **anchors | patient)
+        stay.add("patients", gender="F", dob=born, **{"dod": at(dies)} | anchors | patient)
         stay.add("admissions", deathtime=at(dies), hospital_expire_flag=int(dies is not None))
         stay.add("icustays", dbsource=system, intime=at(0), outtime=at(leaves))
         if infected:
             stay.antibiotic(0).culture(0)
+        if has_inputs:
+            stay.metavision(ORAL_INTAKE, 1, 1, amount=120, amountuom="ml")
+        if has_outputs:
+            stay.output(STOOL, 1, 100)
         for hour in (1, 5, 9, 13) if monitored else ():
             stay.chart(HEART_RATE, hour, 80)
         return stay.lab(BILIRUBIN, -1, 2.5) if jaundiced else stay

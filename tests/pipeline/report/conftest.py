@@ -48,6 +48,7 @@ def hospital_run(tmp_path_factory):
         source={"kind": "synthetic", "name": "synthetic hospital"},
         attrition=records(cohort.attrition),
         comparison=records(cohort.comparison),
+        coverage=cohort.shown_coverage,
     )
 
 

@@ -50,6 +50,14 @@ def test_every_figure_is_saved_as_png_and_pdf(hospital_run, table_run):
             assert files[f"{name}.pdf"].startswith(b"%PDF")
 
 
+def test_coverage_is_shown_by_bedside_system(hospital_run):
+    text = words(html_of(hospital_run), 'details id="coverage"')
+    assert "no gap found" in text
+    assert "Kind of record CareVue MetaVision" in text
+    assert "Vital signs 100% 100%" in text
+    assert "Antibiotic orders all but a few" in text
+
+
 def test_the_page_opens_with_the_answer(table_run):
     html = html_of(table_run)
     row = pd.read_parquet(table_run / "summary.parquet").query("method == 'no_treatment' and is_primary").iloc[0]

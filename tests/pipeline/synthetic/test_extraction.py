@@ -10,8 +10,9 @@ import pytest
 from pipeline.mimic import extract
 from pipeline.sepsis.features import CONTEXT, FEATURES, features_of
 from pipeline.sepsis.outcomes import DEATHS
+from pipeline.sepsis.presets import TRIAL
 from pipeline.sepsis.settings import CohortSettings
-from pipeline.synthetic import Hospital, course, folder, write_hospital
+from pipeline.synthetic import Hospital, course, folder, gives_true_doses, write_hospital
 from pipeline.synthetic.rewards import REWARDS
 
 STAYS, SEED = 400, 7
@@ -23,8 +24,8 @@ EXTRACTED = {
         Hospital(),
         CohortSettings(antibiotics="names", action_edges="published", alignment="same_bin", reward="current_sofa"),
     ),
-    "six stages": (Hospital(), CohortSettings(stages=6, features="extended")),
-    "time zero": (WITH_DEATHS, CohortSettings(**TIME_ZERO, antibiotics="names", reward="next_sofa_five_organs")),
+    "six stages": (Hospital(), CohortSettings(stages=6, features="extended", vasopressor_factors="modern")),
+    "time zero": (WITH_DEATHS, CohortSettings(**TRIAL["cohort"])),
     "time zero, 17 stages": (WITH_DEATHS, CohortSettings(**TIME_ZERO, stages=17)),
 }
 
@@ -32,9 +33,9 @@ EXTRACTED = {
 @pytest.fixture(scope="module")
 def tables_of(tmp_path_factory):
     @cache
-    def write(hospital):
+    def write(hospital, factors):
         out = tmp_path_factory.mktemp("hospital") / "tables"
-        write_hospital(out, stays=STAYS, seed=SEED, hospital=hospital)
+        write_hospital(out, stays=STAYS, seed=SEED, hospital=hospital, vasopressor_factors=factors)
         return out
 
     with pytest.MonkeyPatch.context() as patch:
@@ -46,14 +47,16 @@ def tables_of(tmp_path_factory):
 @pytest.fixture(scope="module", params=EXTRACTED)
 def extracted(request, tables_of, tmp_path_factory):
     hospital, settings = EXTRACTED[request.param]
-    out, tables = tmp_path_factory.mktemp("extracted") / "cohort", tables_of(hospital)
+    out = tmp_path_factory.mktemp("extracted") / "cohort"
+    tables = tables_of(hospital, "paper" if hospital.deaths else settings.vasopressor_factors)
+    assert gives_true_doses(tables, settings.vasopressor_factors)
     extract(tables, out, settings, cache=tables.with_name("cache"), threads=1)
     return out, hospital, STAYS + STAYS // 10 * (settings.antibiotics == "names"), settings
 
 
-def test_some_stays_fail_each_step(extracted):
+def test_some_stays_fail_each_step_but_none_lacks_its_inputs(extracted):
     stays = pd.read_parquet(extracted[0] / "attrition.parquet")["stays"]
-    assert (stays.diff().dropna() < 0).tolist() == [True] * 6
+    assert (stays.diff().dropna() < 0).tolist() == [True] * 6 + [False]
 
 
 @pytest.mark.parametrize("extracted", ["gsn", "names"], indirect=True)

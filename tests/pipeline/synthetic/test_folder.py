@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.synthetic import Hospital, read_hospital, write_hospital
+from pipeline.synthetic import Hospital, gives_true_doses, read_hospital, write_hospital
 
 
 def contents(folder):
@@ -103,3 +103,14 @@ def test_bad_arguments_are_refused(tmp_path, change):
     with pytest.raises(InputError, match=next(iter(change))):
         write_hospital(tmp_path / "out", **{"stays": 1} | change)
     assert not list(tmp_path.iterdir())
+
+
+def test_doses_are_true_only_under_the_factors_that_they_were_charted_by(tmp_path):
+    write_hospital(tmp_path, stays=5)
+    assert [gives_true_doses(tmp_path, factors) for factors in ("paper", "modern")] == [True, False]
+    write_hospital(tmp_path, stays=5, hospital=Hospital(deaths=True))
+    assert gives_true_doses(tmp_path, "modern")
+    marker = json.loads((tmp_path / "synthetic.json").read_text())
+    del marker["vasopressor_factors"]  # as release 0.2 wrote it
+    (tmp_path / "synthetic.json").write_text(json.dumps(marker))
+    assert [gives_true_doses(tmp_path, factors) for factors in ("paper", "modern")] == [True, False]

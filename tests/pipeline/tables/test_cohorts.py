@@ -8,12 +8,14 @@ import pandas as pd
 import pytest
 
 from pipeline.mimic import extract
+from pipeline.policies.asking import panel_for
 from pipeline.policies.probabilities import match_table
 from pipeline.policies.saved import SavedPolicy
 from pipeline.sepsis import features as sepsis
 from pipeline.sepsis.settings import CohortSettings
 from pipeline.settings import load_settings
 from pipeline.tables.files.forms import frame_of
+from tests.pipeline.mimic.ward import Ward
 from tests.pipeline.tables.examples import assert_same, assert_same_data, read, refusal
 
 RELEASED = Path(__file__).parents[2] / "release_0_1" / "stored" / "run" / "cohort"
@@ -93,3 +95,47 @@ def test_doses_are_cut_again_at_a_policys_edges():
     assert (table.data.actions // 5 == sum(fluid >= edge for edge in (0.001, 50, 180, 530))).all()
     assert (table.data.actions != own.data.actions).any()
     assert (table.schema.dose_edges, table.warnings) == (policy.schema.dose_edges, [])
+
+
+def test_a_policy_is_never_applied_in_silence_to_doses_by_other_factors(tmp_path):
+    ward = Ward()
+    for rate in range(1, 6):
+        ward.admit().metavision(221749, 1, 15, rate=rate, rateuom="mcg/kg/min")
+    modern = ward.extract(tmp_path, vasopressor_factors="modern").out / "trajectories.parquet"
+    released = RELEASED / "trajectories.parquet"
+    pd.read_parquet(modern).to_csv(tmp_path / "copy.csv", index=False)
+
+    def said(fitted_on, applied_to):
+        policy = SavedPolicy(None, read(fitted_on).schema, {})
+        sheet = panel_for(policy, applied_to, load_settings(), outcomes=False).sheet
+        return [[line for line in lines if "factors" in line] for lines in (sheet.warnings, sheet.notes)]
+
+    assert said(modern, modern) == said(released, released) == [[], []]
+    assert "by the paper factors, and the table's by the modern" in said(released, modern)[0][0]
+    assert "by the modern factors, and the table's by the paper" in said(modern, released)[0][0]
+    assert "The table does not record its own" in said(modern, tmp_path / "copy.csv")[1][0]
+
+
+def test_a_cohort_of_an_earlier_release_is_not_used_in_silence(tmp_path):
+    folder = shutil.copytree(RELEASED, tmp_path / "cohort")
+    intact = read(folder / "trajectories.parquet")
+    assert any("Extract it again" in note for note in intact.notes)
+
+    bins = pd.read_parquet(folder / "bins.parquet")
+    bins.loc[bins["id"].isin(intact.ids[::10]), ["iv_dose", "vp_dose"]] = 0
+    bins.to_parquet(folder / "bins.parquet")
+    pd.read_parquet(folder / "stays.parquet").assign(died_within_90_days=False).to_parquet(folder / "stays.parquet")
+    faulty = read(folder / "trajectories.parquet")
+    untreated, undated = faulty.warnings
+    assert "took a missing record of inputs for no treatment" in untreated
+    assert "90-day mortality is unknown" in undated
+    assert set(intact.extra_rewards) - set(faulty.extra_rewards) == {"died_within_90_days"}
+
+
+def test_unknown_90_day_mortality_is_no_outcome(tmp_path):
+    ward = Ward()
+    ward.admit()
+    ward.admit(dies=20, dod=None)
+    table = read(ward.extract(tmp_path).out / "trajectories.parquet")
+    assert [name for name in table.extra_rewards if "died" in name] == ["died_in_hospital"]
+    assert any(note.startswith("died_within_90_days is no outcome") for note in table.notes)
