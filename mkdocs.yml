@@ -31,6 +31,7 @@ nav:
       - verdicts.md
       - safety.md
       - cohort.md
+      - cohort-reference.md
       - code.md
   - Explanation:
       - estimand.md
