@@ -189,7 +189,7 @@ class Domain:
 
     def outcomes(self, table: TrajectoryTable) -> list[Outcome]:
         """The reward first."""
-        return [Outcome("reward", table.data.rewards.astype(np.float64))]
+        return [table.reward]
 
     def subgroups(self, table: TrajectoryTable) -> dict[str, NDArray[np.str_]]:
         """For each way of making subgroups, every trajectory's level."""

@@ -127,7 +127,7 @@ def gather_inputs(
 def _population(
     runner: Runner, folder: RunFolder, source: "Path | pd.DataFrame", settings: Settings, *, other: bool
 ) -> Inputs:
-    if not isinstance(source, Path) or not source.is_dir():
+    if not isinstance(source, Path) or sources.is_table(source):
         return runner.step(f"Fingerprint the {'other ' * other}table", study.table_inputs, source)
     cohort = f"{'other ' * other}cohort"
     with progress_bar() as update:

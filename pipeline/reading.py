@@ -6,6 +6,7 @@ from .errors import InputError
 from .tables.files.forms import Source, open_sheet
 from .tables.files.sheet import Sheet
 from .tables.files.stray_rows import refuse_stray_rows
+from .tables.making.one_row import repeating_id
 from .tables.making.panel import Panel
 from .tables.making.plain import read_plain
 from .tables.making.trajectories import TrajectoryTable, complete_trajectories
@@ -21,7 +22,14 @@ __all__ = ["read_trajectories"]
 _INHERITED = (
     *("wide", "columns", "stages", "ignore", "categorical", "missing"),
     *("early_end", "censored", "allowed", "outcomes", "groups"),
+    *("weights", "cluster", "adjust_only", "known_before", "reward_better", "reward_per", "stage_order", "randomised"),
 )
+# What a table loses if it lacks a column that the policy's own table had.
+_WITHOUT = {
+    "allowed": ("the open actions", "it closes no action"),
+    "weights": ("sampling weights", "all its patients count equally"),
+    "cluster": ("clusters", "all its patients count as independent"),
+}
 
 
 def read_trajectories(
@@ -50,27 +58,33 @@ def read_panel(
     expected = [*dict(usual.columns).values(), *dict(settings.columns).values()]
     layouts = [layout for domain in DOMAINS for layout in domain.layouts]
     expected += [name for layout in layouts for name in (layout.id, layout.bin)]
+    expected += [variable.name for variable in policy.stages[0].variables] if policy else []
     sheet = open_sheet(source, settings, expected + (mapped_names(settings.wide) if settings.wide else []))
     _refuse_empty_names(sheet, table)
     _drop_mappings_that_do_not_apply(sheet, inherited_names="columns" in inherited)
 
-    wide, names = sheet.settings.wide, sheet.settings.columns
+    wide = sheet.settings.wide
+    names = sheet.settings.columns
     plain = sheet.has(names.id, names.stage)
     layout = None if plain or wide else next((each for each in layouts if each.fits(sheet)), None)
-    if not (plain or layout or wide) and names.stage == usual.columns.stage:  # perhaps a single decision
-        plain = sheet.has(names.id) and (not outcomes or sheet.has(names.action))
     if not (plain or layout or wide):
-        raise _unknown_layout(sheet)
+        _check_single_decision(sheet, table, outcomes=outcomes)
     if not len(sheet):
         raise sheet.error("the table has no rows below its header. Give one with data.")
     id_name = wide.id if wide else layout.id if layout else names.id
     refuse_stray_rows(sheet, sheet.find(id_name) if id_name else None)
     if policy:
         spell_like(sheet, policy)
-    _drop_absent_columns(sheet, set(inherited), layout.prefix if layout else "")
+    prefix = layout.prefix if layout else ""
+    _drop_absent_columns(sheet, set(inherited), prefix, outcomes=outcomes)
     if outcomes:
-        _check_named_columns(sheet, table, layout.prefix if layout else "")
+        _check_named_columns(sheet, table, prefix)
         _check_roles(sheet)
+        if inherited.get("randomised"):
+            sheet.notes.append(
+                "The actions count as assigned at random, as in the policy's own table. If they were not, set "
+                "table.randomised = false."
+            )
 
     if wide:
         return read_wide(sheet, wide, policy=policy, outcomes=outcomes)
@@ -103,7 +117,8 @@ def _refuse_empty_names(sheet: Sheet, settings: TableSettings) -> None:
 
 def _drop_mappings_that_do_not_apply(sheet: Sheet, *, inherited_names: bool) -> None:
     """A policy fitted on a mapped table also serves a plain one."""
-    wide, names = sheet.settings.wide, sheet.settings.columns
+    wide = sheet.settings.wide
+    names = sheet.settings.columns
     if inherited_names:
         present = {role: name for role, name in names if sheet.has(name)}
         if {"id", "stage"} <= present.keys() or sheet.has("id", "stage"):
@@ -114,21 +129,32 @@ def _drop_mappings_that_do_not_apply(sheet: Sheet, *, inherited_names: bool) -> 
     sheet.settings = sheet.settings.model_copy(update={"wide": wide, "columns": names})
 
 
-def _drop_absent_columns(sheet: Sheet, inherited: set[str], prefix: str) -> None:
+def _drop_absent_columns(sheet: Sheet, inherited: set[str], prefix: str, *, outcomes: bool) -> None:
     """A policy also serves tables without the further columns of its own."""
-    settings, changes = sheet.settings, dict[str, object]()
-    if "censored" in inherited and settings.censored and not sheet.has(settings.censored):
-        changes["censored"] = None
-    if "allowed" in inherited and settings.allowed and not sheet.has(settings.allowed):
-        changes["allowed"] = None
-        sheet.warnings.append(
-            f"The policy's table had the open actions in a column {quote(settings.allowed)}. This one has none, so "
-            "it closes no action."
-        )
+    settings = sheet.settings
+    changes: dict[str, object] = {}
+
+    def present(name: str) -> bool:
+        return sheet.has(name) or sheet.has(prefix + name)
+
+    for setting in ("censored", *_WITHOUT):
+        name = getattr(settings, setting)
+        if setting in inherited and name and not sheet.has(name):
+            changes[setting] = None
+            if setting == "allowed" or (outcomes and setting in _WITHOUT):
+                what, consequence = _WITHOUT[setting]
+                sheet.warnings.append(
+                    f"The policy's table had {what} in a column {quote(name)}. This one has none, so {consequence}."
+                )
     if "outcomes" in inherited:
         changes["outcomes"] = {name: kind for name, kind in settings.outcomes.items() if sheet.has(name)}
-    if "groups" in inherited:
-        changes["groups"] = tuple(name for name in settings.groups if sheet.has(name) or sheet.has(prefix + name))
+    for setting in inherited & {"groups", "adjust_only"}:
+        changes[setting] = tuple(filter(present, getattr(settings, setting)))
+    if outcomes and "adjust_only" in inherited and (lacking := [n for n in settings.adjust_only if not present(n)]):
+        sheet.warnings.append(
+            f"The policy's fit adjusted for {listing(lacking)}, which this table lacks. The policy can do without, but "
+            "its estimated value is biased if that guided treatment."
+        )
     sheet.settings = settings.model_copy(update=changes)
 
 
@@ -136,31 +162,63 @@ def _check_roles(sheet: Sheet) -> None:
     """No column may have two roles that contradict each other."""
     settings = sheet.settings
     roles = [] if settings.wide else [(name, f"the {role}") for role, name in settings.columns if role != "patient_id"]
-    roles += [(name, f"table.{role}") for role in ("censored", "allowed") if (name := getattr(settings, role))]
+    roles += [
+        (name, f"table.{role}") for role in ("censored", "allowed", "weights") if (name := getattr(settings, role))
+    ]
     roles += [(name, "one of table.outcomes") for name in settings.outcomes]
-    roles += [(name, "one of table.groups") for name in settings.groups]
-    first: dict[str, str] = {}
-    for name, role in roles:
-        if (column := sheet.find(name)) and first.setdefault(column, role) != role:
-            raise sheet.error(f"it is both {first[column]} and {role}. Correct the settings.", column=column)
+    cluster = [(settings.cluster, "table.cluster")] if settings.cluster else []
+    adjusted = [(name, "one of table.adjust_only") for name in settings.adjust_only]
+    # Subgroups may be made of clusters or of adjusters, and each patient may be a cluster.
+    _refuse_two_roles(sheet, roles + [(name, "one of table.groups") for name in settings.groups])
+    _refuse_two_roles(sheet, [pair for pair in roles if pair[1] != "the id"] + cluster + adjusted)
+    _refuse_two_roles(sheet, [(name, "one of table.ignore") for name in settings.ignore] + adjusted)
     if "reward" in settings.outcomes:
         raise sheet.error("the results call the reward 'reward', so no further outcome can be. Rename the column.")
 
 
+def _refuse_two_roles(sheet: Sheet, roles: list[tuple[str, str]]) -> None:
+    first: dict[str, str] = {}
+    for name, role in roles:
+        if (column := sheet.find(name)) and first.setdefault(column, role) != role:
+            raise sheet.error(f"it is both {first[column]} and {role}. Correct the settings.", column=column)
+
+
+def _check_single_decision(sheet: Sheet, given: TableSettings, *, outcomes: bool) -> None:
+    """A table that lacks the id or the stage can only have one row for each patient."""
+    usual = ColumnNames()
+    names = sheet.settings.columns
+    if names.stage != usual.stage or (outcomes and not sheet.has(names.action)):
+        raise _unknown_layout(sheet)
+    if sheet.has(names.id):
+        return
+    stage = sheet.find(names.stage)
+    several_stages = stage and len(sheet.columns[stage].unique()) > 1
+    if given.columns.id != usual.id or several_stages or not sheet.columns:
+        raise _unknown_layout(sheet)
+    if len(sheet) and (column := repeating_id(sheet)):
+        raise sheet.error(
+            f"there is no column {quote(names.id)}, and {quote(column)} looks like the id of patients with several "
+            "rows. Name the id and the stage under table.columns. If each row is a trajectory of its own, number the "
+            "rows in a column 'id'."
+        )
+
+
 def _unknown_layout(sheet: Sheet) -> InputError:
     names = sheet.settings.columns
-    lacking = [name for name in (names.id, names.stage) if not sheet.has(name)]
+    lacking = [name for name in (names.id, names.stage, names.action) if not sheet.has(name)]
     found = f"Its columns are {listing(list(sheet.columns)) or 'none'}."
     return sheet.error(
         f"there is no column {' or '.join(map(quote, lacking))}. {found} A trajectory table has id, stage, action and "
-        "reward. Give other names under table.columns, or map a table with one row per patient under table.wide."
+        "reward; with one decision, the last two are enough. Give other names under table.columns, or map a table "
+        "with one row per patient under table.wide."
     )
 
 
 def _check_named_columns(sheet: Sheet, settings: TableSettings, prefix: str) -> None:
     """A misspelt name would let a column into the state that was meant to stay out."""
     usual = ColumnNames()
-    named = {"table.ignore": settings.ignore, "table.categorical": settings.categorical}
+    lists = ("ignore", "categorical", "adjust_only", "known_before")
+    named = {f"table.{setting}": getattr(settings, setting) for setting in lists}
     if not sheet.settings.wide:
         named["table.columns"] = tuple(name for role, name in settings.columns if name != getattr(usual, role))
     for setting, names in named.items():
@@ -174,16 +232,14 @@ def _check_named_columns(sheet: Sheet, settings: TableSettings, prefix: str) -> 
 
 def _warn_of_unapplied(panel: Panel, cohort: CohortSettings) -> None:
     usual = CohortSettings()
-    own = {name: getattr(panel, name) for name in ("alignment", "reward", "eligibility")}
-    own |= {"stages": panel.n_decisions, "features": (panel.cohort or {}).get("features")}
-    own["vasopressor_factors"] = (panel.cohort or {}).get("vasopressor_factors")
-    wanted = {name: getattr(cohort, name) for name in own}
-    if unapplied := [
-        f"cohort.{n} = {value}" for n, value in wanted.items() if value not in (getattr(usual, n), own[n])
-    ]:
+    made = {name: getattr(panel, name) for name in ("alignment", "reward", "eligibility")}
+    made["stages"] = panel.n_decisions
+    made |= {name: (panel.cohort or {}).get(name) for name in ("features", "vasopressor_factors")}
+    unapplied = [name for name in made if getattr(cohort, name) not in (getattr(usual, name), made[name])]
+    if unapplied:
+        wanted = ", ".join(f"cohort.{name} = {getattr(cohort, name)}" for name in unapplied)
+        instead = " table.stages uses fewer of a table's stages." if "stages" in unapplied else ""
         panel.sheet.warnings.append(
-            f"The table is made already, so {', '.join(unapplied)} does not apply. That takes effect when a cohort is "
-            "extracted."
-            + " table.stages uses fewer of a table's stages."
-            * (cohort.stages not in (usual.stages, own["stages"]))
+            f"The table is made already, so {wanted} does not apply. That takes effect when a cohort is "
+            f"extracted.{instead}"
         )

@@ -181,7 +181,7 @@ def evaluate_quietly(
     """The caller has to pass the result's warnings on."""
     settings = settings_from(given)
     with one_thread():
-        if isinstance(policy, TreatmentPolicy) or (not isinstance(policy, pd.DataFrame) and _is_saved(policy)):
+        if isinstance(policy, TreatmentPolicy) or (isinstance(policy, str | os.PathLike) and _is_saved(policy)):
             saved = load_policy(policy)
             table, probabilities = saved_policy_on(source, saved, settings)
             method, c = saved.method, saved.c if saved.method == "polar" else None

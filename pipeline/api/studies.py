@@ -22,7 +22,7 @@ from ..runs.folder import COHORT, RunFolder
 from ..runs.runner import LocalRunner
 from ..runs.study import POLICY
 from ..study.methods import Plugins
-from ..tables.files.forms import Source, frame_of
+from ..tables.files.forms import Source, as_frame, frame_of, is_frame
 from .arguments import PathLike, SettingsLike, path_from, settings_from, warn
 from .policies import TreatmentPolicy, load_policy
 from .results import Result, as_html
@@ -123,13 +123,13 @@ def study(
     """
     if methods is not None:
         methods = methods.replace(",", " ").split() if isinstance(methods, str) else list(methods) or ["clinician"]
-    frame = test_on if isinstance(test_on, pd.DataFrame) else None
-    other = None if isinstance(test_on, pd.DataFrame | None) else str(path_from(test_on, "test_on"))
+    frame = as_frame(test_on) if is_frame(test_on) else None
+    other = None if test_on is None or frame is not None else str(path_from(test_on, "test_on"))
     checked = settings_from(
         settings, splits=splits, methods=methods, preset=preset, seed=seed, test_on=other, hold_out=hold_out
     )
     plugins = Plugins({} if learners is None else learners, NuisanceModels(behaviour_model, q_model))
-    data = source if isinstance(source, pd.DataFrame | None) else path_from(source, "source", "a DataFrame or a path")
+    data = None if source is None else _table_or_path(source)
     with ExitStack() as stack:
         kept = None if out is None else path_from(out, "out")
         folder = RunFolder(kept or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="polar-"))))
@@ -145,6 +145,10 @@ def study(
     transport = manifest.get("transport", {"lines": [], "warnings": []})
     warn(warnings := manifest["warnings"] + transport["warnings"])
     return StudyResult(tables, manifest["notes"], warnings, kept, policy=policy, elsewhere=transport["lines"])
+
+
+def _table_or_path(source: Source) -> pd.DataFrame | Path:
+    return as_frame(source) if is_frame(source) else path_from(source, "source", "a DataFrame or a path")
 
 
 def extract(

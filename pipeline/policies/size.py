@@ -8,7 +8,7 @@ MIN_PATIENTS = 10
 
 
 def check_enough(table: TrajectoryTable) -> None:
-    n_patients = int(table.data.groups.max()) + 1
+    n_patients = int(table.data.patient_numbers.max()) + 1
     if n_patients < MIN_PATIENTS:
         raise InputError(
             f"{table.name}: it has {count(n_patients, 'patient')}, and at least {MIN_PATIENTS} are needed. "

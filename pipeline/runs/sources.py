@@ -37,12 +37,25 @@ class Source:
     path: Path | None
 
 
+def is_table(path: Path) -> bool:
+    """A file, or a folder of one table's parquet parts."""
+    if not path.is_dir():
+        return True
+    from ..mimic import is_mimic_folder
+    from ..tables.files.parquet import parquet_parts
+
+    try:
+        return not is_mimic_folder(path) and bool(parquet_parts(path)) and not (path / "trajectories.parquet").exists()
+    except OSError as error:
+        raise InputError(f"{error.filename}: cannot be read ({error.strerror}). Check its permissions.") from None
+
+
 def check_source(path: Path | None, hold_out: Literal["metavision", "since-2014"] | None = None) -> Source:
     if path is None:
         return Source("mimic", None)
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a folder of MIMIC tables, or a trajectory table.")
-    if not path.is_dir():
+    if is_table(path):
         return Source("table", path)
     from ..mimic import Part, check_sources, is_mimic_folder
 

@@ -93,10 +93,16 @@ def table_inputs(table: "Path | pd.DataFrame") -> Inputs:
         fingerprint = digest(rows, list(map(str, table.dtypes.items())), repr(table.attrs))
         return Inputs(table, fingerprint, {"kind": "table", "name": "a DataFrame"}, {"a DataFrame": fingerprint})
     try:
-        fingerprint = file_digest(table)
+        fingerprint = _folder_digest(table) if table.is_dir() else file_digest(table)
     except PermissionError:
         raise InputError(f"{table} may not be read by this user. Change its permissions.") from None
     return Inputs(table, fingerprint, {"kind": "table", "name": table.name}, {table.name: fingerprint})
+
+
+def _folder_digest(folder: Path) -> str:
+    from ..tables.files.parquet import parquet_parts
+
+    return digest([(part.relative_to(folder).as_posix(), file_digest(part)) for part in parquet_parts(folder)])
 
 
 def cohort_inputs(cohort: Path, tables: Path, extraction: "Extraction") -> Inputs:

@@ -26,6 +26,7 @@ from ..small_cells import Cell, shown_cells
 from ..synthetic import Hospital
 from ..synthetic.truth import Truth
 from ..tables import TrajectoryTable
+from ..tables.making.suspicions import cluster_hints
 from ..tables.schema import Schema
 from .diagnostics import behaviour_diagnostics, confounder_strengths
 from .methods import Plugins, learners_for
@@ -116,8 +117,9 @@ def prepare_learning(table: TrajectoryTable, settings: Settings, plugins: Plugin
     data = table.data if settings.split_by == "patient" else replace(table.data, patients=None)
     n_patients = int(data.groups.max()) + 1
     if n_patients < MIN_PATIENTS:
+        units = "patients" if data.clusters is None else "clusters"
         raise InputError(
-            f"{table.name}: {n_patients} patients cannot be split into a training and a test half. "
+            f"{table.name}: {n_patients} {units} cannot be split into a training and a test half. "
             f"Give data on at least {MIN_PATIENTS}, and on thousands for a result."
         )
     check_size(data, settings, table.name)  # every run saves a POLAR policy, whatever its methods
@@ -158,7 +160,8 @@ def with_shared_models(study: Study, table: TrajectoryTable, *, threads: int = 1
             )
         except PropensityError as error:
             column = table.propensity_columns[error.stage] if table.propensity_columns else "propensity"
-            raise InputError(f"{table.name}, column `{column}`: {error}") from None
+            problem = " ".join([str(error), *cluster_hints(table.screening)])
+            raise InputError(f"{table.name}, column `{column}`: {problem}") from None
         strengths = confounder_strengths(adjustment, seen, table.schema)
     diagnostics: dict[str, list[dict[str, Any]]] = {"behaviour": [], "calibration": [], "confounders": strengths}
     if data.propensities is None and (settings.evaluation.behaviour == "cross_fitted" or classifier is not None):
@@ -170,7 +173,7 @@ def with_shared_models(study: Study, table: TrajectoryTable, *, threads: int = 1
 def _gather(table: TrajectoryTable, settings: Settings, plugins: Plugins | None) -> Study:
     """The outcomes and the subgroups."""
     outcomes = study_outcomes(table, settings)
-    data = replace(table.data, rewards=outcomes[0].values)
+    data = replace(table.data, rewards=table.schema.reward_sign * outcomes[0].values)
     groups = {**domain_of(table.schema).subgroups(table), **table.groups}
     return Study(
         data,

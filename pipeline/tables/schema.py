@@ -1,6 +1,6 @@
 """What the arrays of a table mean: the names, categories and actions of each stage."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,6 +69,12 @@ class Schema(_Frozen):
     """All the settings of the extraction that made the table, if it is one of ours."""
     dose_medians: dict[str, tuple[float, ...]] | None = None
     """For "iv" and "vp", the median dose of each of the five levels, where the table tells them."""
+    adjust_only: tuple[str, ...] = ()
+    """The variables that models adjust for, and that no learned policy decides on."""
+    reward_better: Literal["higher", "lower"] = "higher"
+    """In the table. The arrays hold a loss with its sign turned, so that every learner maximises."""
+    randomised: bool = False
+    """Whether the actions were assigned at random."""
 
     @model_validator(mode="before")
     @classmethod
@@ -95,6 +101,19 @@ class Schema(_Frozen):
     def features(self) -> tuple[tuple[str, ...], ...]:
         """The name of each column of each state array."""
         return tuple(tuple(name for variable in state for name in variable.features) for state in self.variables)
+
+    @property
+    def adjust_only_features(self) -> tuple[tuple[int, ...], ...] | None:
+        """For each state array, the places of the columns of `adjust_only`."""
+        if not self.adjust_only:
+            return None
+        names = ([variable.name for variable in state for _ in variable.features] for state in self.variables)
+        return tuple(tuple(place for place, name in enumerate(state) if name in self.adjust_only) for state in names)
+
+    @property
+    def reward_sign(self) -> int:
+        """The factor between the table's rewards and those of the arrays."""
+        return 1 if self.reward_better == "higher" else -1
 
     def label_array(self, stage: int) -> NDArray[Any]:
         """A stage's actions in a type that serves all stages: integers if all are, else text."""

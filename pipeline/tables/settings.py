@@ -7,6 +7,8 @@ from pydantic import Field, field_validator
 
 from polar_core.settings import FrozenSettings
 
+from .names import fold
+
 __all__ = ["ColumnNames", "TableSettings", "WideSettings", "WideStage"]
 
 # Far above real use. Beyond them the usual cause is a wrong column, and the learner would exhaust the memory.
@@ -86,6 +88,22 @@ class TableSettings(FrozenSettings):
     """Further outcomes, by their column's name."""
     groups: tuple[str, ...] = ()
     """Columns whose value at the first stage makes subgroups."""
+    weights: str | None = Field(default=None, min_length=1)
+    """The column of sampling weights, one for each trajectory."""
+    cluster: str | None = Field(default=None, min_length=1)
+    """The column of the independent unit, such as a site. Splits, folds and intervals keep it together."""
+    adjust_only: tuple[str, ...] = ()
+    """Columns that every model adjusts for, and that no learned policy decides on."""
+    known_before: tuple[str, ...] = ()
+    """State columns that were known before the decision, although they look recorded after it."""
+    reward_better: Literal["higher", "lower"] | None = None
+    """`lower`: the reward is a loss, such as death. Results keep its sign. Unset: higher."""
+    reward_per: Literal["trajectory", "stage"] | None = None
+    """Whether a reward on every row counts once, or is summed. Unset: summed, but refused if it never changes."""
+    randomised: bool = False
+    """The actions were assigned at random, so results speak of no hidden confounder."""
+    stage_order: tuple[str, ...] = ()
+    """The names in the column `stage`, from the first visit to the last."""
     stages: int | None = Field(default=None, ge=1, le=MAX_STAGES)
     """Use the first so many decisions. Unset: all of them, or 3 for another pipeline's sepsis table."""
     columns: ColumnNames = ColumnNames()
@@ -112,8 +130,22 @@ class TableSettings(FrozenSettings):
 
     @property
     def columns_beside_state(self) -> tuple[str, ...]:
-        """Those that `censored`, `allowed` and `outcomes` name."""
-        return tuple(name for name in (self.censored, self.allowed, *self.outcomes) if name)
+        """Those that `censored`, `allowed`, `weights`, `cluster` and `outcomes` name."""
+        return tuple(name for name in (self.censored, self.allowed, self.weights, self.cluster, *self.outcomes) if name)
+
+    @field_validator("stage_order", mode="before")
+    @classmethod
+    def _numbers_as_names(cls, order: object) -> object:
+        if isinstance(order, list | tuple):
+            return tuple(str(name) if isinstance(name, int | float) else name for name in order)
+        return order
+
+    @field_validator("stage_order")
+    @classmethod
+    def _each_visit_once(cls, order: tuple[str, ...]) -> tuple[str, ...]:
+        if len(set(map(fold, order))) < len(order):
+            raise ValueError("It should name each visit once")
+        return order
 
     @field_validator("encoding")
     @classmethod

@@ -80,7 +80,7 @@ def _read(sheet: Sheet, layout: Layout, cohort: CohortSettings, *, policy: Schem
     )
     panel = Panel(cells, ids.distinct, stages, n_stages, dose_edges=edges, alignment=cohort.alignment)
     mark_as_sepsis(panel)
-    panel.owners = np.where(bins >= 0, ids.codes, -1)
+    panel.trajectory_of_row = np.where(bins >= 0, ids.codes, -1)
     n_bins = (index >= 0).sum(axis=0)
     panel.lost = (np.bincount(ids.codes[bins >= 0], minlength=len(n_bins)) > n_bins) & (n_bins <= n_stages)
     add_allowed(panel)

@@ -127,11 +127,15 @@ class Cells:
 
     def quantities(self, name: str, cure: str) -> Column:
         """Numbers, of which yes and no are 1 and 0."""
+        if not self.holds_yes_and_no(name):
+            return self.numbers(name, cure)
         cells = self._plain(name)
-        if is_text(cells) and _matches(pc.utf8_lower(cells.drop_null()), "yes|no|y|n|t|f").all():
-            said_yes = _matches(pc.utf8_lower(cells), "yes|y|t")
-            return Column(name, np.where(_known(cells), said_yes, np.nan), self.sheet.rows)
-        return self.numbers(name, cure)
+        said_yes = _matches(pc.utf8_lower(cells), "yes|y|t")
+        return Column(name, np.where(_known(cells), said_yes, np.nan), self.sheet.rows)
+
+    def holds_yes_and_no(self, name: str) -> bool:
+        cells = self._plain(name).drop_null()
+        return is_text(cells) and len(cells) > 0 and bool(_matches(pc.utf8_lower(cells), "yes|no|y|n|t|f").all())
 
     def flags(self, name: str, cure: str) -> Bools:
         """An empty cell is no."""

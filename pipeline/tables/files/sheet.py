@@ -44,6 +44,8 @@ class Sheet:
     metadata: dict[bytes, bytes] = field(default_factory=dict)
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
     """For a column of codes, what the file calls each."""
+    level_orders: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """For an ordered factor, its levels from the first to the last."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -98,6 +100,8 @@ def make_sheet(
             raise sheet.error("two columns have this name. Rename or delete one.", column=title)
         else:
             sheet.columns[title] = column
+            if order := _level_order(arrays[place]):
+                sheet.level_orders[title] = order
             filled |= column.is_valid().to_numpy(zero_copy_only=False)
     if not filled.all():
         sheet.columns = {title: column.filter(filled) for title, column in sheet.columns.items()}
@@ -154,11 +158,22 @@ def is_text(cells: pa.Array) -> bool:
     return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
 
 
+def _level_order(array: Any) -> tuple[str, ...]:
+    if not (pa.types.is_dictionary(array.type) and array.type.ordered):
+        return ()
+    chunks = array.chunks if isinstance(array, pa.ChunkedArray) else [array]
+    orders = [tuple(map(str, chunk.dictionary.to_pylist())) for chunk in chunks]
+    longest = max(orders, key=len, default=())
+    # The parts of a folder may each list only the levels that they hold, which leaves the order of all in doubt.
+    agree = all(order == tuple(level for level in longest if level in order) for order in orders)
+    return longest if agree else ()
+
+
 def _tidy_cells(array: Any, missing: tuple[str, ...]) -> pa.Array:
-    cells = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-    if pa.types.is_dictionary(cells.type):  # a factor stays one, even if its levels are numbers
-        plain = _tidy_cells(cells.dictionary, missing).take(cells.indices)
+    if pa.types.is_dictionary(array.type):  # a factor stays one, even if its levels are numbers
+        plain = _tidy_cells(array.cast(array.type.value_type), missing)
         return plain if pa.types.is_null(plain.type) else plain.dictionary_encode()
+    cells = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     if pa.types.is_decimal(cells.type) or pa.types.is_string_view(cells.type):
         cells = cells.cast(pa.string())  # a decimal's text gives the nearest float, and keeps a long id whole
     elif pa.types.is_binary(cells.type) or pa.types.is_large_binary(cells.type):

@@ -90,14 +90,13 @@ def _rewarded(rewards: Floats, lengths: Ints) -> Bools:
 
 def _marked(panel: Panel, name: str, lengths: Ints) -> Bools:
     """Who the column marks as lost within the study's decisions."""
-    sheet, owners = panel.sheet, panel.owners
+    sheet = panel.sheet
+    trajectories = panel.trajectory_of_row
     column = sheet.require(name, "Add it, or correct table.censored.")
     marks = panel.cells.flags(column, "Write 1 for a patient lost to follow-up, and 0 or nothing otherwise.")
-    if owners is None:
-        raise ValueError("the layout has not told whose rows are whose")
-    marks = marks & (owners >= 0)
-    marked = np.bincount(owners[marks], minlength=len(panel.ids))
-    throughout = marked == np.bincount(owners[owners >= 0], minlength=len(panel.ids))
+    marks = marks & (trajectories >= 0)
+    marked = np.bincount(trajectories[marks], minlength=len(panel.ids))
+    throughout = marked == np.bincount(trajectories[trajectories >= 0], minlength=len(panel.ids))
     for number, stage in enumerate(panel.stages[: panel.n_decisions]):
         following = panel.stages[number + 1 : number + 2]
         goes_on = following[0].acted if following else np.zeros_like(throughout)
@@ -211,8 +210,9 @@ def describe_endings(panel: Panel, endings: Endings, data: Trajectories) -> None
             "is unknown instead, use --early-end censored or table.censored."
         )
     if _ending_pays(data, ended):
+        are_bad = "are losses" if sheet.settings.reward_better == "lower" else "are negative"
         sheet.warnings.append(
-            "Rewards are negative and stop when a trajectory ends, so ending early looks good, and a policy would "
+            f"Rewards {are_bad} and stop when a trajectory ends, so ending early looks good, and a policy would "
             "seek it even if it means death. Add what the remaining stages are worth to the last reward: for a death, "
             "the worst reward for each."
         )

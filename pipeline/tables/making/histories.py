@@ -29,7 +29,8 @@ class StageHistories:
 
 def histories_for(panel: Panel, schema: Schema, members: Ints | None = None) -> Iterator[StageHistories]:
     """Stage by stage, until nobody is left. What had to be replaced goes into the sheet's warnings."""
-    sheet, states = panel.sheet, States(panel)
+    sheet = panel.sheet
+    states = States(panel)
     check_actions(panel, schema.n_stages - 1)
     members = np.arange(len(panel.ids)) if members is None else members
     histories = Histories((), np.empty((len(members), 0), dtype=np.int64))
@@ -38,8 +39,11 @@ def histories_for(panel: Panel, schema: Schema, members: Ints | None = None) -> 
         reached = stage.reached[members]
         if not reached.any():
             return
-        members, histories, novel = members[reached], histories.take(reached), novel[reached]
-        state, unseen = states.encode_noting_novelty(stage, known.variables, members)
+        members = members[reached]
+        histories = histories.take(reached)
+        novel = novel[reached]
+        state, unseen = states.encode_for(schema, number, members)
+        unseen = {name: rows for name, rows in unseen.items() if name not in schema.adjust_only}
         for name, rows in unseen.items():
             novel = novel | rows
             sheet.warnings.append(
@@ -48,13 +52,15 @@ def histories_for(panel: Panel, schema: Schema, members: Ints | None = None) -> 
                 "It counts as unknown."
             )
         names = [variable.name for variable in known.variables for _ in variable.features]
-        if blank := sorted({names[place] for place in np.flatnonzero(np.isnan(state).all(axis=0))} - set(unseen)):
+        unknown_throughout = {names[place] for place in np.flatnonzero(np.isnan(state).all(axis=0))}
+        if blank := sorted(unknown_throughout - {*unseen, *schema.adjust_only}):
             sheet.warnings.append(f"At stage {number + 1}, no row gives {listing(blank)}, which the policy uses.")
         if number == 0:
             histories = Histories((state,), histories.actions)
         else:
             actions, strange = _earlier_actions(panel, schema, number - 1, members)
-            histories, novel = histories.extend(actions, state), novel | strange
+            histories = histories.extend(actions, state)
+            novel = novel | strange
         histories = replace(histories, allowed=open_actions(panel, number, members, known.actions))
         yield StageHistories(members, histories, novel)
 
@@ -67,14 +73,16 @@ def padded_histories(panel: Panel, schema: Schema, stages: list[StageHistories])
     for number, (stage, cells) in enumerate(zip(stages, panel.stages, strict=False)):
         acted = cells.acted[stage.members]
         if cells.action is not None:
-            rows, labels = np.searchsorted(everyone, stage.members[acted]), schema.action_labels[number]
+            rows = np.searchsorted(everyone, stage.members[acted])
+            labels = schema.action_labels[number]
             states[number][rows] = stage.histories.states[-1][acted]
             actions[rows, number] = places_in(cells.action.take(stage.members[acted]), labels)
     return Histories(tuple(states), actions[:, :-1])
 
 
 def _earlier_actions(panel: Panel, schema: Schema, number: int, members: Ints) -> tuple[Ints, Bools]:
-    known, action = schema.stages[number], panel.stages[number].action
+    known = schema.stages[number]
+    action = panel.stages[number].action
     if action is None:
         raise ValueError(f"stage {number} has no actions")
     column = action.take(members)

@@ -12,6 +12,7 @@ from ..names import count, quote
 from ..settings import MAX_CATEGORIES
 from .endings import Endings
 from .panel import Panel
+from .rewards import one_value_each
 
 UNKNOWN_LEVEL = "unknown"
 _MAX_NUMERIC_LEVELS = 20
@@ -44,12 +45,9 @@ def read_outcomes(panel: Panel, endings: Endings) -> tuple[Outcome, ...]:
 
 def trajectory_values(panel: Panel, column: Column) -> tuple[Floats, Ints]:
     """Each trajectory's one value, be it on one row, on all, or after zeros; and the rows that contradict it."""
-    owners = np.full(len(column.values), -1) if panel.owners is None else panel.owners
-    rows = np.flatnonzero(column.known & (owners >= 0))
-    rows = rows[np.argsort(column.values[rows] != 0, kind="stable")]
-    values = np.full(len(panel.ids), np.nan)
-    values[owners[rows]] = column.values[rows]
-    return values, rows[(column.values[rows] != 0) & (column.values[rows] != values[owners[rows]])]
+    rows = np.flatnonzero(column.known & (panel.trajectory_of_row >= 0))
+    values, contrary = one_value_each(len(panel.ids), panel.trajectory_of_row[rows], column.values[rows])
+    return values, rows[contrary]
 
 
 def _by_trajectory(panel: Panel, endings: Endings, column: Column) -> Floats:

@@ -66,8 +66,8 @@ class Panel:
     n_decisions: int
     """A stage beyond these is the closing state."""
     patients: Ints | None = None
-    owners: Ints | None = None
-    """The trajectory of each of the sheet's rows; -1 for a row that belongs to none."""
+    trajectory_of_row: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    """For each of the sheet's rows; -1 for a row that belongs to none."""
     lost: Bools | None = None
     """Who was lost to follow-up after their last action, where the layout can tell without a column."""
     times: tuple[str, ...] = ()
@@ -102,6 +102,12 @@ class Panel:
         for stage in self.stages[: self.n_decisions]:
             lengths += stage.reached & stage.acted
         return lengths
+
+
+def numbered_rows(sheet: Sheet) -> Keys:
+    """Ids from 1 in the order of the file, for a table that has none."""
+    rows = np.arange(len(sheet))
+    return Keys(rows + 1, rows)
 
 
 def refuse_repeats(sheet: Sheet, ids: Keys, stages: Ints, column: str, what: str) -> None:

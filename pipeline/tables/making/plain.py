@@ -4,13 +4,16 @@ import re
 
 import numpy as np
 
-from ..files.cells import Cells
+from polar_core.data import Ints
+
+from ..files.cells import Cells, Keys
 from ..files.sheet import Sheet
 from ..names import fold, listing, quote
 from ..schema import Schema
 from ..settings import MAX_STAGES
 from .allowed import add_allowed
-from .panel import Panel, Stage, actions_of, patients_of, row_index
+from .panel import Panel, Stage, actions_of, numbered_rows, patients_of, row_index
+from .rewards import rewards_of, settle_reward_per
 from .stages import stage_numbers
 
 _COORDINATE = re.compile(r"action[ ._-](?=.)")
@@ -18,23 +21,20 @@ _COORDINATE = re.compile(r"action[ ._-](?=.)")
 
 def read_plain(sheet: Sheet, *, policy: Schema | None, outcomes: bool) -> Panel:
     """`outcomes`: whether rewards and propensities are wanted, or only the histories."""
-    cells, names = Cells(sheet), sheet.settings.columns
-    roles = {role: _role(sheet, role, needed=outcomes and role in ("action", "reward")) for role in dict(names)}
-    ids, stage_column = cells.keys(str(roles["id"])), roles["stage"]
-    if stage_column:
-        stages, times = stage_numbers(cells, stage_column, ids, policy)
-    else:
-        stages, times = np.zeros(len(sheet), dtype=np.int64), ()
-        if len(ids.distinct) < len(sheet):
-            sheet.require(names.stage, "Some ids have several rows: number them, or name the column in table.columns.")
-        sheet.notes.append(f"There is no column {quote(names.stage)}, so each row is a trajectory's first decision.")
+    cells = Cells(sheet)
+    roles = {
+        role: _column_for(sheet, role, needed=outcomes and role in ("action", "reward"))
+        for role in dict(sheet.settings.columns)
+    }
+    ids = _ids(cells, roles["id"])
+    stages, times = _stages(cells, roles["stage"], ids, policy)
 
     limit = policy.n_stages if policy and not outcomes else sheet.settings.stages
     n_rows = int(stages.max()) + 1
     if limit is None and n_rows > MAX_STAGES + 1:
         raise sheet.error(
             f"there are {n_rows:,} stages, and the limit is {MAX_STAGES}. Use longer intervals, or set table.stages.",
-            column=stage_column,
+            column=roles["stage"],
             row=sheet.rows[stages.argmax()],
         )
     index = row_index(ids, stages, n_rows if limit is None else min(n_rows, limit + 1))
@@ -49,7 +49,7 @@ def read_plain(sheet: Sheet, *, policy: Schema | None, outcomes: bool) -> Panel:
         ids.distinct,
         [Stage(rows, state) for rows in index],
         limit or 0,
-        owners=ids.codes,
+        trajectory_of_row=ids.codes,
         times=times,
     )
     if roles["action"]:
@@ -62,7 +62,8 @@ def read_plain(sheet: Sheet, *, policy: Schema | None, outcomes: bool) -> Panel:
             sheet.notes.append(f"Used the first {limit} of the table's {decided} decisions.")
     if outcomes:
         panel.patients = patients_of(cells, roles["patient_id"], ids)
-        _add_outcomes(panel, str(roles["reward"]), roles["propensity"], coordinates)
+        _add_rewards(panel, str(roles["reward"]))
+        _add_propensities_and_coordinates(panel, roles["propensity"], coordinates)
     if outcomes or sheet.settings.explains_ends:
         _leave_out_padding(panel)
     add_allowed(panel)
@@ -71,13 +72,32 @@ def read_plain(sheet: Sheet, *, policy: Schema | None, outcomes: bool) -> Panel:
     return panel
 
 
-def _role(sheet: Sheet, role: str, *, needed: bool) -> str | None:
+def _column_for(sheet: Sheet, role: str, *, needed: bool) -> str | None:
     name = getattr(sheet.settings.columns, role)
     if needed:
         return sheet.require(name, f"Add it, or give its name as table.columns.{role}.")
     if sheet.find(name) in map(sheet.find, sheet.settings.ignore) and role not in ("id", "stage"):
         return None
     return sheet.find(name)
+
+
+def _ids(cells: Cells, column: str | None) -> Keys:
+    if column:
+        return cells.keys(column)
+    name = quote(cells.sheet.settings.columns.id)
+    cells.sheet.notes.append(f"There is no column {name}, so the rows are numbered from 1 as ids.")
+    return numbered_rows(cells.sheet)
+
+
+def _stages(cells: Cells, column: str | None, ids: Keys, policy: Schema | None) -> tuple[Ints, tuple[str, ...]]:
+    if column:
+        return stage_numbers(cells, column, ids, policy)
+    sheet = cells.sheet
+    name = sheet.settings.columns.stage
+    if len(ids.distinct) < len(sheet):
+        sheet.require(name, "Some ids have several rows: number them, or name the column in table.columns.")
+    sheet.notes.append(f"There is no column {quote(name)}, so each row is a trajectory's first decision.")
+    return np.zeros(len(sheet), dtype=np.int64), ()
 
 
 def _leave_out_padding(panel: Panel) -> None:
@@ -90,13 +110,18 @@ def _leave_out_padding(panel: Panel) -> None:
         stage.index = np.where(active, stage.index, -1)
 
 
-def _add_outcomes(panel: Panel, reward: str, propensity: str | None, coordinates: list[str]) -> None:
-    cells, sheet = panel.cells, panel.sheet
-    rewards = cells.numbers(reward, "Write each reward as a number, higher for better.")
-    propensities = cells.numbers(propensity) if propensity and not sheet.is_empty(propensity) else None
+def _add_rewards(panel: Panel, column: str) -> None:
+    rewards = rewards_of(panel.cells, column)
+    for stage in panel.stages:
+        stage.reward = rewards.take(stage.index)
+    settle_reward_per(panel.sheet, panel.stages, panel.n_decisions, [(panel.trajectory_of_row, rewards)])
+
+
+def _add_propensities_and_coordinates(panel: Panel, propensity: str | None, coordinates: list[str]) -> None:
+    cells = panel.cells
+    propensities = cells.numbers(propensity) if propensity and not panel.sheet.is_empty(propensity) else None
     cure = "A column named 'action_...' places the action by a number. Rename it, or list it under table.ignore."
     places = {_COORDINATE.sub("action_", fold(name), count=1): cells.numbers(name, cure) for name in coordinates}
     for stage in panel.stages:
-        stage.reward = rewards.take(stage.index)
         stage.propensity = propensities.take(stage.index) if propensities else None
         stage.coordinates = {name: places[name].take(stage.index) for name in sorted(places)}

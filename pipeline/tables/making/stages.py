@@ -9,14 +9,14 @@ import pyarrow as pa
 
 from polar_core.data import Ints
 
-from ..files.cells import CELL_TEXT, Cells, Keys, is_number
-from ..names import count, fold, listing, quote
+from ..files.cells import CELL_TEXT, Cells, Column, Keys, is_number
+from ..names import count, fold, listing, quote, suggestion
 from ..schema import Schema
 from ..settings import MAX_STAGES
 from .panel import refuse_repeats
 
 CURE = "Number each trajectory's stages 1, 2, 3 and so on."
-_OWN_TIMES = f"Times can stand for stages only if all trajectories share them. {CURE}"
+_UNSHARED_TIMES = f"Times can stand for stages only if all trajectories share them. {CURE}"
 _NUMBER = re.compile(r"((?:(?<= )-(?=[0-9]+$))?[0-9]+(?:\.[0-9]{1,2}(?![0-9.]))?)")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = re.compile(rf"(?<![a-z])({'|'.join(_MONTHS)})(?:r?uary|ch|il|e|y|ust|t|(?:tem|o|em)ber)?(?![a-z])\.?")
@@ -27,8 +27,9 @@ _FIRST = ("baseline", "bl")
 def stage_numbers(cells: Cells, column: str, ids: Keys, policy: Schema | None) -> tuple[Ints, tuple[str, ...]]:
     """Each row's stage, from 0 and without repeats or gaps; and each stage's time, if the table gives times."""
     sheet = cells.sheet
-    codes, values = _written(cells, column)
-    times = _times(values, policy)
+    stated = _stated_order(cells, column, policy)
+    codes, values = _written(cells, column, stated)
+    times = _times(values, policy, stated)
     if times is None:
         stages = numbered_stages(cells, column)
         first = int(float(values[0]) > 0)
@@ -43,18 +44,18 @@ def stage_numbers(cells: Cells, column: str, ids: Keys, policy: Schema | None) -
     due[order] = np.arange(len(order)) - np.searchsorted(ids.codes[order], ids.codes[order])
     if (late := stages != due).any():
         if times and len(times) > 2 * np.bincount(ids.codes).max():
-            raise sheet.error(f"it holds {len(times):,} different dates or times. {_OWN_TIMES}", column=column)
+            raise sheet.error(f"it holds {len(times):,} different dates or times. {_UNSHARED_TIMES}", column=column)
         place = order[late[order]][0]
         if times and 0 < (holders := stages == due[place]).sum() < len(np.unique(ids.codes[late])):
             rare = times[due[place]]
             what = f"{rare} is not a whole number, nor" if is_number(rare) and "." in rare else f"{quote(rare)} is not"
-            problem = f"{what} a time that the other trajectories have. {_OWN_TIMES}"
+            problem = f"{what} a time that the other trajectories have. {_UNSHARED_TIMES}"
             raise sheet.error(problem, column=column, row=sheet.rows[holders][0])
         has, lacks = (quote(times[k], CELL_TEXT) if times else k + first for k in (stages[place], due[place]))
         raise sheet.error(
             f"there is a gap in the stages: this trajectory has stage {has} but no stage {lacks} (gaps in "
             f"{count(len(np.unique(ids.codes[late])), 'trajectory')} in all). Add the missing row. "
-            + (_OWN_TIMES if times else CURE),
+            + (_UNSHARED_TIMES if times else CURE),
             column=column,
             row=sheet.rows[place],
         )
@@ -71,7 +72,7 @@ def stage_numbers(cells: Cells, column: str, ids: Keys, policy: Schema | None) -
 
 def stages_at(cells: Cells, column: str, times: Sequence[str]) -> Ints:
     """The stages, from 0, of a table that may give them by number or by another table's `times`."""
-    codes, values = _written(cells, column)
+    codes, values = _written(cells, column, times if _all_among(cells, column, times) else ())
     places = _places(values, times)
     if places.min() == 0 or (places.min() > 0 and not _are_whole(values)):
         return places[codes]
@@ -83,16 +84,62 @@ def numbered_stages(cells: Cells, column: str) -> Ints:
     return written - min(int(written.min()), 1)
 
 
-def _written(cells: Cells, column: str) -> tuple[Ints, tuple[str, ...]]:
-    """Each row's place among the column's distinct values, and those in the order of time."""
+def _stated_order(cells: Cells, column: str, policy: Schema | None) -> tuple[str, ...]:
+    """The order of named visits: from the settings, from a policy's own table, or from an ordered factor."""
     sheet = cells.sheet
-    sheet.value_labels.pop(column, None)  # the codes give the order
+    order = sheet.settings.stage_order
+    # A policy's settings may list names, where this table has numbers.
+    numbered = policy and _are_whole(_labels(cells, column).labels or ()) and not _all_among(cells, column, order)
+    if order and not numbered:
+        return order
+    if policy and _all_among(cells, column, policy.times):
+        return policy.times
+    levels = sheet.level_orders.get(column, ())
+    moments = [_moment(level) for level in levels]
+    if all(form for form, _ in moments) and len({form for form, _ in moments} - {"baseline"}) <= 1:
+        # R and pandas sort levels as text unless told otherwise, which puts month 12 before month 6.
+        times = [time for _, time in moments]
+        if times == sorted(times) or list(levels) == sorted(levels):
+            return ()
+    return levels
+
+
+def _all_among(cells: Cells, column: str, times: Sequence[str]) -> bool:
+    return bool(times) and bool(_places(_labels(cells, column).labels or (), times).min(initial=0) >= 0)
+
+
+def _labels(cells: Cells, column: str) -> Column:
+    sheet = cells.sheet
+    # Of a column with value labels, the codes give the order, unless table.stage_order lists the labels.
+    if not set(map(fold, sheet.settings.stage_order)) & set(map(fold, sheet.value_labels.get(column, {}).values())):
+        sheet.value_labels.pop(column, None)
     if pa.types.is_temporal(sheet.columns[column].type):
         sheet.columns[column] = sheet.columns[column].cast(pa.string())
-    written = cells.labels(column, 200 * MAX_STAGES, _OWN_TIMES)
+    written = cells.labels(column, 200 * MAX_STAGES, _UNSHARED_TIMES)
     if not written.known.all():
         raise sheet.error(f"the cell is empty. {CURE}", column=column, row=written.first_row(~written.known))
-    codes, labels = written.values.astype(np.int64), written.labels or ()
+    return written
+
+
+def _written(cells: Cells, column: str, stated: Sequence[str]) -> tuple[Ints, tuple[str, ...]]:
+    """Each row's place among the column's distinct values, and those in the `stated` order or in that of time."""
+    sheet = cells.sheet
+    written = _labels(cells, column)
+    codes = written.values.astype(np.int64)
+    labels = written.labels or ()
+    if stated:
+        places = _places(labels, stated)
+        if (unlisted := places[codes] < 0).any():
+            text = labels[codes[unlisted][0]]
+            raise sheet.error(
+                f"{quote(text, CELL_TEXT)} is not in table.stage_order.{suggestion(text, stated)} Add it there, or "
+                "delete the rows of visits that are no decision.",
+                column=column,
+                row=written.first_row(unlisted),
+            )
+        used, ranks = np.unique(places, return_inverse=True)
+        return ranks[codes], tuple(stated[place] for place in used)
+
     keys = [_moment(label) for label in labels]
     forms = [form for form, _ in keys]
     rows = Counter[str]()
@@ -103,7 +150,8 @@ def _written(cells: Cells, column: str) -> tuple[Ints, tuple[str, ...]]:
         row = written.first_row(np.isin(codes, odd))
         text = labels[codes[written.rows == row][0]]
         problem = f"{quote(text, CELL_TEXT)} is not a number, nor a time that can be put in order with the others."
-        raise sheet.error(f"{problem} {CURE}", column=column, row=row)
+        cure = "Number each trajectory's stages 1, 2, 3 and so on, or list the visits in order under table.stage_order."
+        raise sheet.error(f"{problem} {cure}", column=column, row=row)
     spelling = {moment: label for (_, moment), label in zip(keys, labels, strict=True)}
     values = tuple(spelling[moment] for moment in sorted(spelling))
     return _places(labels, values)[codes], values
@@ -117,7 +165,8 @@ def _moment(label: str) -> tuple[str, tuple[float, ...]]:
         return "baseline", (-np.inf,)
     text = _MONTH.sub(lambda month: f" {_MONTHS.index(month[1]) + 1} ", fold(label))
     parts = _NUMBER.split(text)
-    numbers, words = parts[1::2], [re.sub(r"^(st|nd|rd|th)\b|s\b|\s", "", part) for part in parts[::2]]
+    numbers = parts[1::2]
+    words = [re.sub(r"^(st|nd|rd|th)\b|s\b|\s", "", part) for part in parts[::2]]
     if len(numbers) == 2 and len(numbers[1]) == 4:
         numbers.reverse()
     # The order of 01/02/2020, of January and October, or of "2 weeks before" is anybody's guess.
@@ -129,19 +178,26 @@ def _moment(label: str) -> tuple[str, tuple[float, ...]]:
 
 def _places(values: Sequence[str], times: Sequence[str]) -> Ints:
     """-1 for a value that is none of the times."""
-    place = {_moment(time): number for number, time in enumerate(times)}
-    return np.array([place.get(_moment(value), -1) for value in values])
+    place = {_key(time): number for number, time in enumerate(times)}
+    return np.array([place.get(_key(value), -1) for value in values], dtype=np.int64)
+
+
+def _key(label: str) -> tuple[str, tuple[float, ...]]:
+    """The same for "Month 6" and "month 06"; and for a name that tells no time, in any letter case."""
+    moment = _moment(label)
+    return moment if moment[0] else (fold(label), ())
 
 
 def _are_whole(values: Sequence[str]) -> bool:
     return all(re.fullmatch("[0-9]+", value) for value in values)
 
 
-def _times(values: tuple[str, ...], policy: Schema | None) -> tuple[str, ...] | None:
+def _times(values: tuple[str, ...], policy: Schema | None, stated: Sequence[str]) -> tuple[str, ...] | None:
     """The time of each stage, or None if the values are the stages' own numbers."""
-    counted = _are_whole(values) and int(values[0]) <= 1 and int(values[-1]) - int(values[0]) < len(values)
+    numbers = [int(value) for value in values] if _are_whole(values) else []
+    counted = bool(numbers) and numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
     if policy and (first := _places(values, policy.times).min()) >= 0:
         return None if counted and first > 0 else policy.times
-    if policy and not policy.times and _are_whole(values) and int(values[-1]) <= policy.n_stages + 1:
+    if policy and not policy.times and numbers and not stated and numbers[-1] <= policy.n_stages + 1:
         return None  # a few patients may all lack the same stage
     return None if counted else values

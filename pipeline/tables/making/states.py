@@ -6,7 +6,7 @@ from polar_core.data import Bools, Floats, Ints
 
 from ..files.cells import Column, label_order
 from ..names import count, listing, match, natural_order, suggestion
-from ..schema import Variable
+from ..schema import Schema, Variable
 from ..settings import MAX_CATEGORIES, MAX_FEATURES, MAX_STATE_VALUES
 from .panel import Panel, Stage
 
@@ -76,18 +76,25 @@ class States:
         shared = (Variable(name=n, categories=tuple(sorted(c, key=label_order)) or None) for n, c in categories.items())
         return [tuple(sorted(shared, key=self._order))] * len(stages)
 
-    def encode(self, stage: Stage, variables: tuple[Variable, ...], keep: Ints, *, own: bool) -> Floats:
-        """`own`: the variables were learned from this table, rather than from a policy's."""
-        return self.encode_noting_novelty(stage, variables, keep, own=own)[0]
+    def encode(self, stage: Stage, variables: tuple[Variable, ...], keep: Ints) -> Floats:
+        """The state array of variables that were learned from this table."""
+        return self._encode(stage, variables, keep, policy=None)[0]
 
-    def encode_noting_novelty(
-        self, stage: Stage, variables: tuple[Variable, ...], keep: Ints, *, own: bool = False
+    def encode_for(self, policy: Schema, number: int, keep: Ints) -> tuple[Floats, dict[str, Bools]]:
+        """A policy's state array, and by variable the rows with a category that it lacks. Those count as unknown."""
+        return self._encode(self.panel.stages[number], policy.stages[number].variables, keep, policy=policy)
+
+    def _encode(
+        self, stage: Stage, variables: tuple[Variable, ...], keep: Ints, *, policy: Schema | None
     ) -> tuple[Floats, dict[str, Bools]]:
-        """Also gives, by variable, the rows with a category that it lacks. Those count as unknown."""
         blocks: list[Floats] = [np.empty((len(keep), 0))]
         novel = {}
-        for variable, source in zip(variables, self._sources(stage, variables), strict=True):
-            kind = "state" if own else "numbers" if variable.categories is None else "labels"
+        sources = self._sources(stage, variables, optional=policy.adjust_only if policy else ())
+        for variable, source in zip(variables, sources, strict=True):
+            if source is None:
+                blocks.append(np.full((len(keep), len(variable.features)), np.nan))
+                continue
+            kind = "state" if policy is None else "numbers" if variable.categories is None else "labels"
             column = self._column(source, kind).take(stage.index[keep])
             if variable.categories is None:
                 blocks.append(column.values[:, None])
@@ -98,15 +105,16 @@ class States:
                 novel[variable.name] = places[:, 0] == -2
         return np.hstack(blocks), novel
 
-    def _sources(self, stage: Stage, variables: tuple[Variable, ...]) -> list[str]:
+    def _sources(self, stage: Stage, variables: tuple[Variable, ...], optional: tuple[str, ...]) -> list[str | None]:
         names = [v.name if v.name in stage.state else match(v.name, stage.state) for v in variables]
-        if lacking := [variable.name for variable, name in zip(variables, names, strict=True) if name is None]:
+        absent = (variable.name for variable, name in zip(variables, names, strict=True) if name is None)
+        if lacking := [name for name in absent if name not in optional]:
             spare = [name for name in stage.state if name not in names]
             raise self.panel.sheet.error(
                 f"the policy needs the {'column' if len(lacking) == 1 else 'columns'} {listing(lacking)}, which the "
                 f"table lacks.{suggestion(lacking[0], spare)} Add what is missing, empty where it is unknown."
             )
-        return [stage.state[name] for name in names if name]
+        return [stage.state[name] if name else None for name in names]
 
     def _column(self, source: str, kind: str) -> Column:
         if (source, kind) not in self._columns:

@@ -8,15 +8,18 @@ from numpy.typing import NDArray
 
 from polar_core.data import Bools, Floats, Ints, Outcome, Trajectories
 
-from ..names import count
+from ..names import bare, count, listing
 from ..schema import Schema, Variable
 from ..settings import MAX_STAGES
 from .actions import learn_actions
 from .allowed import open_actions, warn_of_closed_actions_taken, warn_of_strange_labels
+from .design import read_clusters, read_weights
 from .endings import Endings, cut_at_endings, describe_endings, find_endings
 from .outcomes import read_groups, read_outcomes
 from .panel import Panel
+from .screening import Screening, screen
 from .states import States
+from .suspicions import report_screening
 
 __all__ = ["TrajectoryTable"]
 
@@ -28,7 +31,10 @@ class TrajectoryTable:
     """A table as arrays, with what they mean."""
 
     data: Trajectories
-    """In the table's units, with NaN for unknown and a 0/1 column for each category; in the order of the ids."""
+    """In the order of the ids and in the table's units, with NaN for unknown and a 0/1 column for each category.
+
+    More reward is always better here: a loss has its sign turned.
+    """
     ids: NDArray[Any]
     schema: Schema
     notes: list[str] = field(default_factory=list)
@@ -48,6 +54,14 @@ class TrajectoryTable:
     """Whether the policy to be judged on it was fitted to some of these trajectories."""
     propensity_columns: tuple[str, ...] = ()
     """For each stage, the column that gave `data.propensities`."""
+    screening: Screening = field(default_factory=Screening)
+    """What its columns suggest. `warnings` and `notes` have the same in words."""
+
+    @property
+    def reward(self) -> Outcome:
+        """In the table's own sign."""
+        values = self.schema.reward_sign * self.data.rewards.astype(np.float64) + 0.0
+        return Outcome("reward", values, better=self.schema.reward_better)
 
     @property
     def overview(self) -> str:
@@ -77,48 +91,38 @@ def check_actions(panel: Panel, n_stages: int) -> None:
 
 def complete_trajectories(panel: Panel) -> tuple[TrajectoryTable, Ints]:
     """The table, and which of the panel's trajectories it holds. The panel is cut at their ends."""
-    sheet, n_stages = panel.sheet, panel.n_decisions
+    sheet = panel.sheet
+    n_stages = panel.n_decisions
+
+    # 1. Who is in, how each trajectory ends, and what it earned.
     _check_stages(panel)
     check_actions(panel, n_stages)
     endings = find_endings(panel)
     if endings.lengths.max() < n_stages:
         raise sheet.error(f"no complete trajectory reaches stage {n_stages}. Set table.stages to use fewer.")
-    keep, ragged = endings.keep, bool((endings.lengths < n_stages).any() or endings.censored.any())
-    rewards, propensities = _rewards(panel, endings), _propensities(panel, endings)
+    keep = endings.keep
+    ragged = bool((endings.lengths < n_stages).any() or endings.censored.any())
+    rewards = _rewards(panel, endings)
+    propensities = _propensities(panel, endings)
     outcomes = read_outcomes(panel, endings)
     cut_at_endings(panel, endings)
 
+    # 2. What the states and actions are.
     stages = panel.stages[: n_stages + 1]
     states = States(panel)
-    variables = states.learn(stages, keep, pooled=ragged)
-    decisions, actions = [], np.zeros((len(keep), n_stages), dtype=np.int64)
-    for number in range(n_stages):
-        at_risk = endings.at_risk(number)
-        decision, actions[at_risk, number] = learn_actions(panel, number, keep[at_risk], variables[number])
-        decisions.append(decision)
-    schema = Schema(
-        stages=tuple(decisions),
-        closing=variables[n_stages] if len(variables) > n_stages else (),
-        domain=panel.domain,
-        dose_edges=panel.dose_edges,
-        dose_medians=panel.dose_medians,
-        alignment=panel.alignment,
-        reward=panel.reward,
-        eligibility=panel.eligibility,
-        cohort=panel.cohort,
-        times=panel.times,
-        value_labels=_value_labels_in_use(panel, variables),
-    )
+    schema, actions = _learn_schema(panel, endings, states.learn(stages, keep, pooled=ragged))
     lacking = (endings.observed(n_stages)[:, -1] & ~stages[-1].reached[keep]).sum()
     if schema.closing and lacking and not panel.ends_priced:  # there, they ended in the last bin
         sheet.notes.append(f"The closing state of {count(lacking, 'trajectory')} is absent, and counts as unknown.")
     if allowed := allowed_actions(panel, keep, schema):
         warn_of_strange_labels(panel, schema.action_labels)
         warn_of_closed_actions_taken(panel, keep, allowed, actions)
+
+    # 3. The arrays.
     data = Trajectories(
-        states=tuple(states.encode(s, v, keep, own=True) for s, v in zip(stages, schema.variables, strict=False)),
+        states=tuple(states.encode(*pair, keep) for pair in zip(stages, schema.variables, strict=False)),
         actions=actions,
-        rewards=rewards,
+        rewards=schema.reward_sign * rewards + 0.0,  # adding 0 turns -0 into 0
         action_coordinates=tuple(stage.action_coordinates() for stage in schema.stages),
         patients=None if panel.patients is None else np.unique(panel.patients[keep], return_inverse=True)[1],
         propensities=propensities,
@@ -126,10 +130,17 @@ def complete_trajectories(panel: Panel) -> tuple[TrajectoryTable, Ints]:
         lengths=endings.lengths if ragged else None,
         censored=endings.censored if endings.censored.any() else None,
         allowed=allowed,
+        weights=read_weights(panel, keep),
+        clusters=read_clusters(panel, keep),
+        adjust_only=schema.adjust_only_features,
     )
     groups = read_groups(panel, keep)
+
+    # 4. What the user should know.
     sheet.notes.append(_overview(schema, len(keep)))
     describe_endings(panel, endings, data)
+    screening = screen(panel, keep, schema, data)
+    report_screening(screening, sheet)
     at_risk = np.arange(n_stages) < endings.lengths[:, None]
     table = TrajectoryTable(
         data,
@@ -143,8 +154,58 @@ def complete_trajectories(panel: Panel) -> tuple[TrajectoryTable, Ints]:
         groups=groups,
         context={name: np.where(at_risk, values[keep], np.nan) for name, values in panel.context.items()},
         propensity_columns=tuple(stage.propensity.name for stage in stages[:n_stages] if stage.propensity),
+        screening=screening,
     )
     return table, keep
+
+
+def _learn_schema(panel: Panel, endings: Endings, variables: list[tuple[Variable, ...]]) -> tuple[Schema, Ints]:
+    """Also gives the actions taken, as their places in it."""
+    settings = panel.sheet.settings
+    n_stages = panel.n_decisions
+    if panel.reward and (settings.reward_better == "lower" or settings.reward_per == "trajectory"):
+        raise panel.sheet.error(
+            f"its reward is {panel.reward}, which each stage earns and of which more is better. Delete "
+            "table.reward_better and table.reward_per."
+        )
+    decisions = []
+    actions = np.zeros((len(endings.keep), n_stages), dtype=np.int64)
+    for number in range(n_stages):
+        at_risk = endings.at_risk(number)
+        decision, actions[at_risk, number] = learn_actions(panel, number, endings.keep[at_risk], variables[number])
+        decisions.append(decision)
+    schema = Schema(
+        stages=tuple(decisions),
+        closing=variables[n_stages] if len(variables) > n_stages else (),
+        domain=panel.domain,
+        dose_edges=panel.dose_edges,
+        dose_medians=panel.dose_medians,
+        alignment=panel.alignment,
+        reward=panel.reward,
+        eligibility=panel.eligibility,
+        cohort=panel.cohort,
+        times=panel.times,
+        value_labels=_value_labels_in_use(panel, variables),
+        adjust_only=_adjust_only(panel, variables),
+        reward_better=settings.reward_better or "higher",
+        randomised=settings.randomised,
+    )
+    return schema, actions
+
+
+def _adjust_only(panel: Panel, variables: list[tuple[Variable, ...]]) -> tuple[str, ...]:
+    """The variables that `table.adjust_only` names, as the schema spells them."""
+    sheet = panel.sheet
+    wanted = {bare(name) for name in sheet.settings.adjust_only}
+    sources = {name: source for stage in panel.stages for name, source in stage.state.items()}
+    named = {bare(name) for name, source in sources.items() if wanted & {bare(name), bare(source)}}
+    found = tuple(dict.fromkeys(v.name for state in variables for v in state if bare(v.name) in named))
+    if spare := wanted - {bare(name) for pair in sources.items() for name in pair}:
+        names = [name for name in sheet.settings.adjust_only if bare(name) in spare]
+        raise sheet.error(f"table.adjust_only names {listing(names)}, which is not in the state. Correct the setting.")
+    if found:
+        sheet.notes.append(f"Models adjust for {listing(found)}, and no learned policy decides on that.")
+    return found
 
 
 def allowed_actions(panel: Panel, keep: Ints, schema: Schema) -> tuple[Bools, ...] | None:
@@ -168,11 +229,12 @@ def _value_labels_in_use(panel: Panel, variables: list[tuple[Variable, ...]]) ->
 
 def _extra_rewards(panel: Panel, endings: Endings) -> dict[str, Floats]:
     """Those that are known for everybody, and that `table.outcomes` does not give under the same name."""
-    n_stages, keep = panel.n_decisions, endings.keep
+    n_stages = panel.n_decisions
+    keep = endings.keep
     extra = {name: np.where(endings.observed(n_stages), x[keep], 0.0) for name, x in panel.extra_rewards.items()}
     extra |= {name: endings.at_last_decision(died[keep], n_stages) for name, died in panel.deaths.items()}
-    own = panel.sheet.settings.outcomes
-    return {name: values for name, values in extra.items() if np.isfinite(values).all() and name not in own}
+    stated = panel.sheet.settings.outcomes
+    return {name: values for name, values in extra.items() if np.isfinite(values).all() and name not in stated}
 
 
 def _overview(schema: Schema, n: int) -> str:
@@ -187,7 +249,8 @@ def _overview(schema: Schema, n: int) -> str:
 
 
 def _check_stages(panel: Panel) -> None:
-    sheet, n_stages = panel.sheet, panel.n_decisions
+    sheet = panel.sheet
+    n_stages = panel.n_decisions
     decided = max((number for number, stage in enumerate(panel.stages, 1) if stage.acted.any()), default=0)
     if decided == 0 and panel.first_rows is None:
         raise sheet.error("no row has an action. Fitting and evaluating need the treatments that were given.")
@@ -210,7 +273,8 @@ def _check_stages(panel: Panel) -> None:
 def _rewards(panel: Panel, endings: Endings) -> Floats:
     rewards = np.zeros((len(endings.keep), panel.n_decisions))
     observed = endings.observed(panel.n_decisions)
-    without, at_ends = [], []
+    without = []
+    at_ends = []
     for number, stage in enumerate(panel.stages[: panel.n_decisions]):
         column = stage.reward.take(np.where(observed[:, number], endings.keep, -1)) if stage.reward else None
         if column is None or not column.known.any():
