@@ -57,10 +57,16 @@ class DoseLaw:
     def draw_within(self, level: Array, edges: Sequence[float], normal: Array) -> Array:
         """The dose that a clinician gives when it falls in `level`. An empty level gives its lower edge."""
         first = self._first_doses(edges)
-        low, high = first[np.maximum(level, 1) - 1], first[np.maximum(level, 1)]
-        above_low, above_high = self._share_above(low, self.log_median), self._share_above(high, self.log_median)
-        dose = self._rounded(-ndtri(above_low + ndtr(normal) * (above_high - above_low)))
-        return np.where(level > 0, np.maximum(np.minimum(dose, high - self._step), low).round(self.decimals), 0.0)
+        positive_level = np.maximum(level, 1)
+        low = first[positive_level - 1]
+        high = first[positive_level]
+        # The inverse of the distribution function, between the level's two ends.
+        above_low = self._share_above(low, self.log_median)
+        above_high = self._share_above(high, self.log_median)
+        share_above = above_low + ndtr(normal) * (above_high - above_low)
+        dose = self._rounded(-ndtri(share_above))
+        within_level = np.maximum(np.minimum(dose, high - self._step), low)
+        return np.where(level > 0, within_level.round(self.decimals), 0.0)
 
     @property
     def _step(self) -> float:
@@ -88,9 +94,9 @@ def dose_laws(chart: Mapping[str, Array], had_fluid: Array | float, habits: Habi
     They use the 43 features of the last bin and whether it had any fluid (0.5 when that is not on record).
     """
     # SOFA shows whether a vasopressor runs, and whether above 0.1, so a reader of the features knows that too.
-    added = chart["SOFA"] - sofa_no_pressor(chart)
-    running = added > 0
-    high = running & (added + pressure_score(chart) == 4)
+    pressor_points = chart["SOFA"] - sofa_no_pressor(chart)
+    running = pressor_points > 0
+    high = running & (pressor_points + pressure_score(chart) == 4)
 
     low_pressure = np.clip((72 - chart["MeanBP"]) / 10, -2, 2.5)
     fast_pulse = np.clip((chart["HR"] - 90) / 20, -1.5, 2.5)
@@ -99,6 +105,7 @@ def dose_laws(chart: Mapping[str, Array], had_fluid: Array | float, habits: Habi
     oxygen = np.maximum(chart["FiO2_1"] - 0.5, 0)
 
     dry = 0.35 * low_pressure + 0.35 * fast_pulse + 0.35 * lactate + 0.3 * oliguria + 0.45 * running - 0.8 * oxygen
+    # The chances stay away from 0 and 1, so that every action is possible in every state.
     fluid = DoseLaw(
         chance=np.minimum(expit(0.6 + 0.9 * dry + 1.0 * running + 1.5 * had_fluid + habits.fluid_odds), 0.97),
         log_median=5.35 + 0.8 * dry + habits.fluid_dose,
@@ -106,10 +113,10 @@ def dose_laws(chart: Mapping[str, Array], had_fluid: Array | float, habits: Habi
         decimals=0,
         largest=5000,
     )
-    start = -3.5 + 1.4 * low_pressure + 0.5 * lactate + habits.pressor_odds
-    carry_on = 1.5 + 1.0 * high + 0.7 * low_pressure + 0.3 * lactate
+    log_odds_of_starting = -3.5 + 1.4 * low_pressure + 0.5 * lactate + habits.pressor_odds
+    log_odds_of_going_on = 1.5 + 1.0 * high + 0.7 * low_pressure + 0.3 * lactate
     pressor = DoseLaw(
-        chance=np.clip(expit(np.where(running, carry_on, start)), 0.01, 0.97),
+        chance=np.clip(expit(np.where(running, log_odds_of_going_on, log_odds_of_starting)), 0.01, 0.97),
         log_median=-2.4 + 1.1 * high + 0.3 * low_pressure + 0.35 * lactate + habits.pressor_dose,
         spread=0.9,
         decimals=3,
@@ -129,5 +136,7 @@ class ClinicianPolicy:
         chart = dict(zip(FEATURES, histories.states[-1].T[: len(FEATURES)], strict=True))
         had_fluid = histories.actions[:, -1] >= N_LEVELS if histories.stage else 0.5
         fluid, pressor = dose_laws(chart, had_fluid, self.habits)
-        iv, vp = fluid.level_probabilities(self.edges["iv"]), pressor.level_probabilities(self.edges["vp"])
-        return (iv[:, :, None] * vp[:, None, :]).reshape(len(histories), N_LEVELS**2)
+        of_fluid = fluid.level_probabilities(self.edges["iv"])
+        of_pressor = pressor.level_probabilities(self.edges["vp"])
+        joint = of_fluid[:, :, None] * of_pressor[:, None, :]
+        return joint.reshape(len(histories), N_LEVELS**2)

@@ -22,6 +22,7 @@ NOISE = (*BODY_NOISE, *CHART_NOISE, "iv", "vp", "action")
 MAX_BINS = 18
 """No record is longer than these 72 hours."""
 _BIN_COUNTS = np.arange(N_STAGES + 1, MAX_BINS + 1)
+# How often a record has each of those lengths, in the hospital without deaths.
 _BIN_WEIGHTS = np.array([6, 8, 8, 8, 8, 9, 11, 14, 12, 4, 2, 2, 1, 1, 6]) / 100
 
 
@@ -56,8 +57,14 @@ class Bin:
     index: int = 0
 
     def take(self, rows: Any) -> "Bin":
-        doses = self.fluid[rows], self.pressor[rows], self.fluid_total[rows]
-        return Bin(self.model, self.patients.take(rows), self.chart.take(rows), *doses, self.index)
+        return replace(
+            self,
+            patients=self.patients.take(rows),
+            chart=self.chart.take(rows),
+            fluid=self.fluid[rows],
+            pressor=self.pressor[rows],
+            fluid_total=self.fluid_total[rows],
+        )
 
     def extras(self) -> dict[str, Array]:
         """What is known beside the 43 features."""
@@ -69,11 +76,13 @@ class Bin:
         """Shape (n, 43), or (n, 47) for `extended`."""
         if features == "paper":
             return self.chart.matrix()
-        return np.column_stack([self.chart.matrix(), *map(self.extras().__getitem__, EXTENDED_UNITS)])
+        extras = self.extras()
+        return np.column_stack([self.chart.matrix(), *(extras[name] for name in EXTENDED_UNITS)])
 
     def dose_laws(self) -> tuple[DoseLaw, DoseLaw]:
         # The first bin's fluid is neither one of the 43 nor an action. Acting on it would be hidden confounding.
-        return dose_laws(self.chart.values, self.fluid > 0 if self.index else 0.5, self.model.habits)
+        had_fluid = self.fluid > 0 if self.index else 0.5
+        return dose_laws(self.chart.values, had_fluid, self.model.habits)
 
     def respond(self, fluid: Array, pressor: Array, noise: Noise) -> Patients:
         """The patients one bin later."""
@@ -81,8 +90,9 @@ class Bin:
         patients = advance(self.patients, effect * fluid, effect * pressor, noise)
         if not self.model.reversed_effect:
             return patients
-        usual_fluid, usual_pressor = (effect * law.typical for law in self.dose_laws())
-        return mirrored(patients, advance(self.patients, usual_fluid, usual_pressor, noise))
+        fluid_law, pressor_law = self.dose_laws()
+        after_usual_doses = advance(self.patients, effect * fluid_law.typical, effect * pressor_law.typical, noise)
+        return mirrored(patients, after_usual_doses)
 
     def treat(self, fluid: Array, pressor: Array, noise: Noise) -> "Bin":
         patients = self.respond(fluid, pressor, noise)
@@ -96,7 +106,7 @@ class Bin:
 
 def first_bin(n: int, model: Model, rng: np.random.Generator) -> Bin:
     """n stays with a SOFA of at least 2 in their first bin, so that no later event decides who is in the cohort."""
-    candidates = n + n // 3 + 32
+    candidates = n + n // 3 + 32  # nearly always enough at the first try
     while True:
         drawn = _arrive(candidates, model, rng)
         septic = np.flatnonzero(drawn.chart.values["SOFA"] >= 2)
@@ -107,14 +117,17 @@ def first_bin(n: int, model: Model, rng: np.random.Generator) -> Bin:
 
 def _arrive(n: int, model: Model, rng: np.random.Generator) -> Bin:
     """The first doses follow an assessment on arrival that is not charted."""
-    nothing, noise = np.zeros(n), draw_noise(n, rng)
+    nothing = np.zeros(n)
+    noise = draw_noise(n, rng)
     patients = advance(admit(n, model.case_mix, rng), nothing, nothing, noise)
     assessment = observe(patients, nothing, None, noise).values
     fluid_law, pressor_law = dose_laws(assessment, 0.5, model.habits)
     # Many in shock come with an infusion already running.
     chance = expit((58 - assessment["MeanBP"]) / 6 + model.habits.pressor_odds)
     pressor_law = replace(pressor_law, chance=chance, log_median=pressor_law.log_median + 0.4)
-    fluid, pressor = fluid_law.draw(noise["iv"]), pressor_law.draw(noise["vp"])
+    fluid = fluid_law.draw(noise["iv"])
+    pressor = pressor_law.draw(noise["vp"])
+
     noise = draw_noise(n, rng)
     patients = advance(patients, model.treatment_effect * fluid, model.treatment_effect * pressor, noise)
     return Bin(model, patients, observe(patients, pressor, None, noise), fluid, pressor, fluid)
@@ -160,7 +173,7 @@ class Course:
 
     def by_bin(self, read: Callable[[Bin], Array], count: int) -> Array:
         """Shape (n, count, ...): something of each of the first bins, and NaN after a record's end."""
-        parts = [read(one) for one in self.bins[:count]]
+        parts = [read(bin_) for bin_ in self.bins[:count]]
         values = np.full((len(self), count, *parts[0].shape[1:]), np.nan)
         for k, part in enumerate(parts):
             values[self.n_bins > k, k] = part
@@ -170,26 +183,34 @@ class Course:
 def simulate(n: int, model: Model, rng: np.random.Generator) -> Course:
     """Without `deaths` the length of a record is drawn at admission, whatever happens later."""
     n_bins = np.full(n, MAX_BINS) if model.deaths else rng.choice(_BIN_COUNTS, n, p=_BIN_WEIGHTS)
-    died, discharged, lost_at = np.zeros(n, dtype=bool), np.zeros(n, dtype=bool), np.full(n, MAX_BINS)
-    bins, rows = [first_bin(n, model, rng)], np.arange(n)
-    person, risks, last_sofa = bins[0].patients.person, np.empty((2, n)), np.empty(n)
+    died = np.zeros(n, dtype=bool)
+    discharged = np.zeros(n, dtype=bool)
+    lost_at = np.full(n, MAX_BINS)
+    later_risks = np.empty((2, n))  # of death in hospital and within 90 days, as of each stay's latest bin
+    last_sofa = np.empty(n)
+
+    bins = [first_bin(n, model, rng)]
+    rows = np.arange(n)  # the stays that are in the latest bin
     while (staying := n_bins[rows] > len(bins)).any():
-        last, rows = bins[-1] if staying.all() else bins[-1].take(np.flatnonzero(staying)), rows[staying]
-        bins.append(now := last.usual_care(draw_noise(len(rows), rng)))
+        before = bins[-1] if staying.all() else bins[-1].take(np.flatnonzero(staying))
+        rows = rows[staying]
+        now = before.usual_care(draw_noise(len(rows), rng))
+        bins.append(now)
         last_sofa[rows] = now.chart.values["SOFA"]
         if model.deaths:
-            death, discharge, loss = rng.random((3, len(rows)))
-            died[rows] = death < exits.death_chance(now.patients)
-            discharged[rows] = ~died[rows] & (discharge < exits.discharge_chance(now.patients, now.index))
-            n_bins[rows[died[rows] | discharged[rows]]] = len(bins)
-            lost = rows[loss < exits.loss_chance(last.chart.values)]
+            death_draw, discharge_draw, loss_draw = rng.random((3, len(rows)))
+            died[rows] = death_draw < exits.death_chance(now.patients)
+            discharged[rows] = ~died[rows] & (discharge_draw < exits.discharge_chance(now.patients, now.index))
+            leaving = rows[died[rows] | discharged[rows]]
+            n_bins[leaving] = len(bins)
+            lost = rows[loss_draw < exits.loss_chance(before.chart.values)]
             lost_at[lost] = np.minimum(lost_at[lost], now.index)
-            risks[:, rows] = exits.later_death_chances(now.patients)
+            later_risks[:, rows] = exits.later_death_chances(now.patients)
 
-    is_last_stay = np.append(np.diff(person) > 0, True)
+    is_last_stay = np.append(np.diff(bins[0].patients.person) > 0, True)
     if not model.deaths:
-        risks[:] = exits.chances_after_the_record(last_sofa, is_last_stay)
-    in_hospital, within_90_days = died | (rng.random(n) < risks)
+        later_risks[:] = exits.chances_after_the_record(last_sofa, is_last_stay)
+    in_hospital, within_90_days = died | (rng.random(n) < later_risks)
     # The dead have no later stays: those go to somebody just like them.
     person = np.append(0, np.cumsum(is_last_stay | within_90_days)[:-1])
     return Course(Fates(person, n_bins, died, discharged, lost_at, in_hospital, within_90_days), tuple(bins))
@@ -198,4 +219,5 @@ def simulate(n: int, model: Model, rng: np.random.Generator) -> Course:
 def cohort_blocks(n: int, model: Model, seed: int) -> Iterator[Course]:
     """The first n stays of the hospital with this seed."""
     for block, start in enumerate(range(0, n, BLOCK)):
-        yield simulate(BLOCK, model, generator(seed, Stream.COHORT, block)).select(start + np.arange(BLOCK) < n)
+        course = simulate(BLOCK, model, generator(seed, Stream.COHORT, block))
+        yield course.select(start + np.arange(BLOCK) < n)

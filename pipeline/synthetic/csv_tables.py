@@ -36,6 +36,10 @@ COLUMNS = {
     "OUTPUTEVENTS": f"{_STAY} charttime itemid value valueuom storetime cgid stopped newbottle iserror",
 }
 FILE_NAMES = {table: f"{table}.csv.gz" for table in COLUMNS}
+# As in MIMIC-III.
+_FIRST_ADMISSION_ID = 100_001
+_FIRST_STAY_ID = 200_001
+_CSV = csv.WriteOptions(include_header=False, batch_size=16384)  # larger batches than the default write faster
 
 
 def rows(keep: Array | bool = True, /, **columns: Any) -> pa.Table:
@@ -77,7 +81,8 @@ class TableWriter:
     def __init__(self, streams: dict[str, BinaryIO]) -> None:
         self._streams = streams
         self.n_rows = dict.fromkeys(COLUMNS, 0)
-        self._n_stays = self._n_people = 0
+        self._n_stays = 0
+        self._n_people = 0
 
     def append(self, person: Array, tables: Iterable[tuple[str, list[pa.Table]]]) -> None:
         """Write the tables of one block of stays. `person` numbers the block's people from 0."""
@@ -87,16 +92,17 @@ class TableWriter:
             table = table.sort_by([(column, "ascending") for column in order])
             stay = table["stay"].to_numpy()
             known = dict(zip(table.column_names, table.columns, strict=True))
+            # A sample from outside an admission has no hadm_id.
             outside = known["outside"].fill_null(False).to_numpy() if "outside" in known else None
             known |= {
                 "row_id": self.n_rows[name] + 1 + np.arange(len(stay)),
                 "subject_id": self._n_people + 1 + person[stay],
-                "hadm_id": pa.array(self._n_stays + 100_001 + stay, mask=outside),
-                "icustay_id": self._n_stays + 200_001 + stay,
+                "hadm_id": pa.array(self._n_stays + _FIRST_ADMISSION_ID + stay, mask=outside),
+                "icustay_id": self._n_stays + _FIRST_STAY_ID + stay,
             }
             empty = pa.nulls(len(stay), pa.string())
             whole = pa.table({column: known.get(column, empty) for column in COLUMNS[name].split()})
-            csv.write_csv(whole, self._streams[name], csv.WriteOptions(include_header=False, batch_size=16384))
+            csv.write_csv(whole, self._streams[name], _CSV)
             self.n_rows[name] += len(stay)
         self._n_stays += len(person)
         self._n_people += int(person.max()) + 1
@@ -110,6 +116,7 @@ def open_tables(folder: Path) -> Iterator[TableWriter]:
             file = stack.enter_context((folder / FILE_NAMES[table]).open("wb"))
             # Without a name and a time in the gzip header, equal rows give equal bytes.
             stream = stack.enter_context(igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0))
-            stream.write((",".join(f'"{column}"' for column in columns.upper().split()) + "\n").encode())
+            header = ",".join(f'"{column}"' for column in columns.upper().split())
+            stream.write(f"{header}\n".encode())
             streams[table] = cast(BinaryIO, stream)
         yield TableWriter(streams)

@@ -15,7 +15,7 @@ from .exits import death_chance
 from .physiology import BODY_NOISE, Array, Noise
 from .rewards import Reward
 
-N_FUTURES = 64
+N_FUTURES = 64  # limits the cost; a Sobol sequence is even only at a power of 2
 _PATIENTS_AT_ONCE = 24  # keeps the arrays of patients x 25 actions x futures in the processor's cache
 
 
@@ -31,7 +31,9 @@ def _futures(count: int) -> Noise:
 
 def expected_score(now: Bin, edges: Edges, reward: Reward, *, futures: int = N_FUTURES) -> Array:
     """Shape (n, 25): the mean score of the next bin after each action, a death counting as the worst."""
-    noise, levels, laws = _futures(futures), np.arange(N_LEVELS), now.dose_laws()
+    noise = _futures(futures)
+    levels = np.arange(N_LEVELS)
+    laws = now.dose_laws()
     expected = np.empty((len(now.patients), N_LEVELS, N_LEVELS))
     for start in range(0, len(expected), _PATIENTS_AT_ONCE):
         rows = slice(start, start + _PATIENTS_AT_ONCE)
@@ -39,9 +41,9 @@ def expected_score(now: Bin, edges: Edges, reward: Reward, *, futures: int = N_F
         fluid_law, pressor_law = (replace(law, log_median=law.log_median[spread_out]) for law in laws)
         fluid = fluid_law.draw_within(levels[:, None, None], edges["iv"], noise["iv"])
         pressor = pressor_law.draw_within(levels[:, None], edges["vp"], noise["vp"])
-        some = now.take(spread_out)
-        patients = some.respond(fluid, pressor, noise)
-        chart = observe_organs(patients, some.chart, noise)
+        these = now.take(spread_out)
+        patients = these.respond(fluid, pressor, noise)
+        chart = observe_organs(patients, these.chart, noise)
         chart["SOFA_no_pressor"] = sofa_no_pressor(chart)
         chart["SOFA"] = chart["SOFA_no_pressor"] + pressor_points(chart, pressor)
         score = reward.of(chart)

@@ -54,7 +54,8 @@ class Hospital(Model):
         """
         require_whole_number("n", n, least=1)
         require_whole_number("seed", seed, least=0)
-        edges, settings = _checked_edges(edges), self._checked(settings)
+        edges = _checked_edges(edges)
+        settings = self._checked(settings)
         if isinstance(policy, str) and policy not in ("clinician", "greedy"):
             raise InputError(f"There is no policy named {policy!r}. Give 'clinician', 'greedy' or a policy object.")
         if greedy_reward not in tuple(REWARDS):
@@ -88,7 +89,7 @@ def require_whole_number(name: str, value: object, *, least: int) -> None:
 def _checked_edges(edges: Edges) -> Edges:
     try:
         checked = {name: tuple(float(edge) for edge in edges[name]) for name in ("iv", "vp")}
-        if all(len(three) == 3 and 0 < three[0] <= three[1] <= three[2] < math.inf for three in checked.values()):
+        if all(0 < low <= middle <= high < math.inf for low, middle, high in checked.values()):
             return checked
     except (KeyError, TypeError, ValueError):
         pass

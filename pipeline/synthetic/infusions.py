@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,10 +11,20 @@ from .csv_tables import rows
 from .physiology import Array
 from .records import BIN, HOUR, Records
 
-SALINE, HALF_SALINE, DEXTROSE = (30018, 225158), (30015, 225159), (30013, 220949)
-RINGERS, STRONG_ALBUMIN = (30021, 225828), (30009, 220862)
-ORAL_INTAKE = (30056, 226452)
-"""Item ids in CareVue and MetaVision."""
+
+class Fluid(NamedTuple):
+    """Its item id in each bedside system."""
+
+    carevue: int
+    metavision: int
+
+
+SALINE = Fluid(30018, 225158)
+HALF_SALINE = Fluid(30015, 225159)
+DEXTROSE = Fluid(30013, 220949)
+RINGERS = Fluid(30021, 225828)
+STRONG_ALBUMIN = Fluid(30009, 220862)
+ORAL_INTAKE = Fluid(30056, 226452)
 FINISHED = "FinishedRunning"
 
 
@@ -50,40 +61,49 @@ def infusion_tables(
     untreated = records.first_bins_of_stays_without([*carevue_rows, *metavision_rows])
     time = records.at(HOUR)
     drink = {"stay": records.bins["stay"], "amount": 120.0, "amountuom": "ml"}
-    carevue_rows.append(rows(untreated & ~metavision, **drink, itemid=ORAL_INTAKE[0], charttime=time))
+    carevue_rows.append(rows(untreated & ~metavision, **drink, itemid=ORAL_INTAKE.carevue, charttime=time))
     metavision_rows.append(
-        rows(untreated & metavision, **drink, itemid=ORAL_INTAKE[1], starttime=time, endtime=time + 1)
+        rows(untreated & metavision, **drink, itemid=ORAL_INTAKE.metavision, starttime=time, endtime=time + 1)
     )
     yield "INPUTEVENTS_CV", carevue_rows
     yield "INPUTEVENTS_MV", metavision_rows
 
 
-def _bags(fluid: Array, system: int, rng: np.random.Generator) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """The item and mL of a slow bag and of a bolus, whose volumes corrected for tonicity sum to `fluid`."""
+class _Bag(NamedTuple):
+    item: Array
+    millilitres: Array
+
+
+def _bags(fluid: Array, system: str, rng: np.random.Generator) -> tuple[_Bag, _Bag]:
+    """A slow bag and a bolus, whose volumes corrected for tonicity sum to `fluid`."""
+
+    def item(where: Array, special: Fluid, usual: Fluid) -> Array:
+        return np.where(where, getattr(special, system), getattr(usual, system))
+
     n = len(fluid)
     slow = np.minimum(fluid, rng.choice([200, 300, 400, 500], n))
     bolus = fluid - slow
-    weak, strong = rng.random(n) < 0.15, (bolus <= 500) & (rng.random(n) < 0.1)
+    is_weak = rng.random(n) < 0.15
+    is_strong = (bolus <= 500) & (rng.random(n) < 0.1)
     return (
-        (np.where(weak, HALF_SALINE[system], SALINE[system]), np.where(weak, 2 * slow, slow)),
-        (np.where(strong, STRONG_ALBUMIN[system], RINGERS[system]), np.where(strong, bolus / 5, bolus)),
+        _Bag(item(is_weak, HALF_SALINE, SALINE), np.where(is_weak, 2 * slow, slow)),
+        _Bag(item(is_strong, STRONG_ALBUMIN, RINGERS), np.where(is_strong, bolus / 5, bolus)),
     )
 
 
 def _carevue_fluid(records: Records, here: Array, rng: np.random.Generator) -> Iterator[pa.Table]:
-    at, n = records.at, len(here)
-    common = {"stay": records.bins["stay"], "amountuom": "ml"}
-    (slow_item, slow), (bolus_item, bolus) = _bags(records.bins["fluid"], 0, rng)
+    def given(keep: Array, item: Array | int, amount: Array | float, time: Array) -> pa.Table:
+        return rows(here & keep, stay=records.bins["stay"], charttime=time, itemid=item, amount=amount, amountuom="ml")
+
+    n = records.n_bins
+    slow, bolus = _bags(records.bins["fluid"], "carevue", rng)
     for offset in (BIN // 2, BIN):
-        yield rows(here & (slow > 0), **common, charttime=at(offset), itemid=slow_item, amount=slow / 2)
-    time = at(rng.integers(1, BIN, n))
-    yield rows(here & (bolus > 0), **common, charttime=time, itemid=bolus_item, amount=bolus)
-    yield rows(here & (rng.random(n) < 0.2), **common, charttime=at(HOUR), itemid=DEXTROSE[0], amount=50.0)
+        yield given(slow.millilitres > 0, slow.item, slow.millilitres / 2, records.at(offset))
+    yield given(bolus.millilitres > 0, bolus.item, bolus.millilitres, records.at(rng.integers(1, BIN, n)))
+    yield given(rng.random(n) < 0.2, DEXTROSE.carevue, 50.0, records.at(HOUR))
 
 
 def _metavision_fluid(records: Records, here: Array, rng: np.random.Generator) -> Iterator[pa.Table]:
-    start, fluid, n = records.bins["start"], records.bins["fluid"], len(here)
-
     def given(
         keep: Array,
         item: Array | int,
@@ -104,24 +124,35 @@ def _metavision_fluid(records: Records, here: Array, rng: np.random.Generator) -
             statusdescription=status,
         )
 
+    n = records.n_bins
+    start = records.bins["start"]
+    fluid = records.bins["fluid"]
+    bin_minutes = records.bins["minutes"]
+
     # Some bags run across a border, with 20 mL on either side.
-    runs_on = (
-        (fluid >= 40) & records.in_next_bin((fluid >= 40) & (records.bins["minutes"] == BIN)) & (rng.random(n) < 0.3)
-    )
-    yield given(runs_on, SALINE[1], 40.0, start + BIN - HOUR, 2 * HOUR, "ml")
-    (slow_item, slow), (bolus_item, bolus) = _bags(fluid - 20 * runs_on - 20 * records.in_previous_bin(runs_on), 1, rng)
-    yield given(slow > 0, slow_item, slow, start, records.bins["minutes"], "ml")
-    time, in_litres = start + np.minimum(rng.integers(1, BIN - 1, n), records.bins["minutes"] - 1), bolus >= 1000
-    yield given((bolus > 0) & ~in_litres, bolus_item, bolus, time, 1, "ml")
-    yield given(in_litres, bolus_item, bolus / 1000, time, 1, "L")
-    yield given(rng.random(n) < 0.2, DEXTROSE[1], 50.0, records.at(HOUR), records.bins["minutes"] // 4, "ml")
-    yield given(rng.random(n) < 0.08, SALINE[1], 1000.0, time, HOUR, "ml", "Rewritten")
+    next_has_room = records.in_next_bin((fluid >= 40) & (bin_minutes == BIN))
+    runs_on = (fluid >= 40) & next_has_room & (rng.random(n) < 0.3)
+    yield given(runs_on, SALINE.metavision, 40.0, start + BIN - HOUR, 2 * HOUR, "ml")
+
+    remaining = fluid - 20 * runs_on - 20 * records.in_previous_bin(runs_on)
+    slow, bolus = _bags(remaining, "metavision", rng)
+    yield given(slow.millilitres > 0, slow.item, slow.millilitres, start, bin_minutes, "ml")
+    time = start + np.minimum(rng.integers(1, BIN - 1, n), bin_minutes - 1)
+    in_litres = bolus.millilitres >= 1000
+    yield given((bolus.millilitres > 0) & ~in_litres, bolus.item, bolus.millilitres, time, 1, "ml")
+    yield given(in_litres, bolus.item, bolus.millilitres / 1000, time, 1, "L")
+
+    # Rows that extraction must not count.
+    yield given(rng.random(n) < 0.2, DEXTROSE.metavision, 50.0, records.at(HOUR), bin_minutes // 4, "ml")
+    yield given(rng.random(n) < 0.08, SALINE.metavision, 1000.0, time, HOUR, "ml", "Rewritten")
 
 
 def _pressor_rates(records: Records, rng: np.random.Generator, for_any_factors: bool) -> dict[Drug, Array]:
     """Each drug's peak rate in each bin, in its own unit."""
-    dose, weight = records.bins["pressor"], np.nan_to_num(records.bins["Weight_kg"], nan=80)
-    habit = records.by_bin(rng.choice(4, len(records.stays["person"]), p=[0.55, 0.15, 0.2, 0.1]))
+    dose = records.bins["pressor"]
+    weight = np.nan_to_num(records.bins["Weight_kg"], nan=80)  # as extraction does for the unweighed
+    # Each stay keeps to one of the first four entries below. The divisors are the paper's factors.
+    habit = records.by_bin(rng.choice(4, records.n_stays, p=[0.55, 0.15, 0.2, 0.1]))
     habit[(habit == 3) & (dose > 0.2)] = 0  # more dopamine than anybody gives
     if for_any_factors:
         return {
@@ -144,21 +175,24 @@ def _pressor_rates(records: Records, rng: np.random.Generator, for_any_factors: 
 def _drip_start(records: Records, rng: np.random.Generator) -> Array:
     """A running drip changes rate at the border, and a new one starts within the hour."""
     is_new = ~records.in_previous_bin(records.bins["pressor"] > 0)
-    return records.bins["start"] + is_new * rng.integers(0, HOUR, len(is_new)) * records.bins["minutes"] // BIN
+    delay = is_new * rng.integers(0, HOUR, records.n_bins)
+    return records.bins["start"] + delay * records.bins["minutes"] // BIN
 
 
 def _carevue_drips(
     records: Records, here: Array, rates: dict[Drug, Array], rng: np.random.Generator
 ) -> Iterator[pa.Table]:
-    at, first = records.at, _drip_start(records, rng)
+    first = _drip_start(records, rng)
     for drug, peak in rates.items():
         item, unit = drug.carevue
-        running, common = here & (peak > 0), {"stay": records.bins["stay"], "itemid": item}
+        running = here & (peak > 0)
+        common = {"stay": records.bins["stay"], "itemid": item}
         yield rows(running, **common, charttime=first, rate=peak.round(6), rateuom=unit)
         for offset in range(HOUR, BIN, HOUR):
             rate = peak * _weaning(drug, len(peak), rng)
-            yield rows(running, **common, charttime=at(offset), rate=rate.round(6), rateuom=unit)
-        yield rows(running & ~records.in_next_bin(running), **common, charttime=at(BIN), stopped="Stopped")
+            yield rows(running, **common, charttime=records.at(offset), rate=rate.round(6), rateuom=unit)
+        stops = running & ~records.in_next_bin(running)
+        yield rows(stops, **common, charttime=records.at(BIN), stopped="Stopped")
 
 
 def _metavision_drips(
@@ -168,11 +202,14 @@ def _metavision_drips(
     change = records.at(rng.integers(HOUR, BIN, len(first)))
     for drug, peak in rates.items():
         item, unit = drug.metavision
-        running, common = here & (peak > 0), {"stay": records.bins["stay"], "itemid": item, "rateuom": unit}
+        running = here & (peak > 0)
+        common = {"stay": records.bins["stay"], "itemid": item, "rateuom": unit}
+        weaned = peak * _weaning(drug, len(peak), rng)
+        is_rewritten = rng.random(len(peak)) < 0.1
         for keep, begin, end, rate, status in (
             (running, first, change, peak, "Changed"),
-            (running, change, records.at(BIN), peak * _weaning(drug, len(peak), rng), FINISHED),
-            (running & (rng.random(len(peak)) < 0.1), first, change, 2 * peak, "Rewritten"),
+            (running, change, records.at(BIN), weaned, FINISHED),
+            (running & is_rewritten, first, change, 2 * peak, "Rewritten"),
         ):
             yield rows(keep, **common, starttime=begin, endtime=end, rate=rate.round(6), statusdescription=status)
 

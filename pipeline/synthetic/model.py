@@ -19,6 +19,7 @@ class CaseMix:
     severity: float = 0.0
     """The mean, in standard deviations."""
     ventilation_threshold: float = 0.05
+    """Larger means that fewer are ventilated."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,10 @@ class Habits:
 POPULATIONS = {
     "first": (CaseMix(), Habits()),
     # Older, heavier and sicker patients who are ventilated less, given less fluid and a vasopressor sooner.
-    "second": (CaseMix(3.3, 1.8, 1.07, 0.3, 0.45), Habits(-0.5, -0.35, 0.9, 0.15)),
+    "second": (
+        CaseMix(age_shape=3.3, comorbidities=1.8, weight_factor=1.07, severity=0.3, ventilation_threshold=0.45),
+        Habits(fluid_odds=-0.5, fluid_dose=-0.35, pressor_odds=0.9, pressor_dose=0.15),
+    ),
 }
 
 

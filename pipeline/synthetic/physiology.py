@@ -1,6 +1,7 @@
 """The patient behind the chart, and how four hours of treatment change them.
 
-Everything broadcasts, so the same code runs one future per patient or many futures for every dose.
+Everything broadcasts, so the same code runs one future per patient or many futures for every dose. The numbers in
+the equations are our choices: the directions follow clinical teaching, and the sizes give a cohort like the published.
 """
 
 from collections.abc import Mapping
@@ -16,9 +17,9 @@ Array = NDArray[Any]
 Noise = Mapping[str, Array]
 
 MINUTES_PER_YEAR = 365.25 * 24 * 60
-OLDEST_STATED_AGE = 89
-MASKED_AGE = 91.4
-REPEAT_SHARE = 0.15
+OLDEST_STATED_AGE = 89  # MIMIC-III hides any higher one
+MASKED_AGE = 91.4  # what extraction puts in its place
+REPEAT_SHARE = 0.15  # of stays, which are of the same person as the stay before
 
 BODY_NOISE = ("severity", "deficit", "vasoplegia", "pressure", "kidney", "lung", "brain")
 """The standard normal draws that `advance` takes."""
@@ -28,6 +29,15 @@ QUIRKS = (
     *("glucose", "haemoglobin", "white_cells"),
 )
 """Lasting standard normal differences between patients, which shift what is measured."""
+_LIMITS_WHEN_MIRRORED = {
+    "deficit": (0.01, 5),
+    "overload": (-1, np.inf),
+    "pressure": (35, 135),
+    "kidney": (-1.2, 2.6),
+    "ischaemia": (-1, np.inf),
+    "debt": (-1, np.inf),
+    "strain": (-1, 1),
+}
 
 
 @dataclass(frozen=True)
@@ -96,7 +106,8 @@ class Patients:
 def admit(n: int, mix: CaseMix, rng: np.random.Generator) -> Patients:
     """Patients as they reach the unit. The stays of one person are neighbours, months apart."""
     index = np.arange(n)
-    person = np.maximum.accumulate(np.where(rng.random(n) < REPEAT_SHARE, 0, index))
+    is_repeat = rng.random(n) < REPEAT_SHARE
+    person = np.maximum.accumulate(np.where(is_repeat, 0, index))  # the place of the person's first stay
     first_age = (18.1 + 79 * rng.beta(mix.age_shape, 1.8, n))[person]
     years = np.cumsum(rng.uniform(0.25, 0.8, n))
     age = first_age + years - years[person]
@@ -136,18 +147,17 @@ def admit(n: int, mix: CaseMix, rng: np.random.Generator) -> Patients:
 
 def advance(patients: Patients, fluid: Array, pressor: Array, noise: Noise) -> Patients:
     """The patients one bin later, after `fluid` mL and a vasopressor at `pressor` mcg/kg/min."""
-    p = patients
-    severity = 0.95 * p.severity - 0.06 + 0.06 * p.ischaemia + 0.12 * noise["severity"]
+    severity = 0.95 * patients.severity - 0.06 + 0.06 * patients.ischaemia + 0.12 * noise["severity"]
 
     # Fluid fills the deficit with diminishing returns. The rest, and some of what helped, ends up in the tissues.
-    litres = fluid / 1000 * 80 / p.weight
-    needed = p.deficit + np.maximum(0.1 + 0.06 * severity, 0.02)
+    litres = fluid / 1000 * 80 / patients.weight
+    needed = patients.deficit + np.maximum(0.1 + 0.06 * severity, 0.02)
     filled = needed * np.tanh(litres / needed)
     deficit = 0.88 * (needed - filled) * np.exp(0.12 * noise["deficit"])
-    overload = 0.88 * p.overload + litres - 0.8 * filled
+    overload = 0.88 * patients.overload + litres - 0.8 * filled
 
     # A vasopressor saturates, and squeezes an empty circulation to less effect and more harm.
-    vasoplegia = 0.94 * p.vasoplegia + 0.45 + 0.33 * severity + 1.8 * noise["vasoplegia"]
+    vasoplegia = 0.94 * patients.vasoplegia + 0.45 + 0.33 * severity + 1.8 * noise["vasoplegia"]
     support = 26 * pressor / (pressor + 0.12) / (1 + 0.3 * deficit)
     pressure = np.clip(88 - vasoplegia - 18 * np.tanh(deficit / 2) + support + 2.5 * noise["pressure"], 35, 135)
     constriction = pressor / (pressor + 0.8) * (0.6 + 0.8 * deficit)
@@ -155,28 +165,27 @@ def advance(patients: Patients, fluid: Array, pressor: Array, noise: Noise) -> P
 
     kidney_harm = 0.06 * (ischaemia - 0.4) + 0.02 * overload
     return replace(
-        p,
+        patients,
         severity=severity,
         deficit=deficit,
         overload=overload,
         vasoplegia=vasoplegia,
         pressure=pressure,
         ischaemia=ischaemia,
-        debt=0.6 * p.debt + 0.4 * ischaemia,
+        debt=0.6 * patients.debt + 0.4 * ischaemia,
         strain=pressor / (pressor + 0.3),
-        kidney=np.clip(p.kidney + kidney_harm + 0.03 * noise["kidney"], -1.2, 2.6),
-        lung=np.maximum(0.97 * p.lung + 0.015 * severity + 0.05 * noise["lung"], -0.15),
-        brain=0.95 * p.brain + 0.1 * p.debt + 0.35 * noise["brain"],
+        kidney=np.clip(patients.kidney + kidney_harm + 0.03 * noise["kidney"], -1.2, 2.6),
+        lung=np.maximum(0.97 * patients.lung + 0.015 * severity + 0.05 * noise["lung"], -0.15),
+        brain=0.95 * patients.brain + 0.1 * patients.debt + 0.35 * noise["brain"],
     )
 
 
 def mirrored(patients: Patients, centre: Patients) -> Patients:
     """The patients as far on the other side of `centre`, in all that treatment moves, as a body allows."""
-    limits = {
-        **{"deficit": (0.01, 5), "overload": (-1, np.inf), "pressure": (35, 135), "kidney": (-1.2, 2.6)},
-        **{"ischaemia": (-1, np.inf), "debt": (-1, np.inf), "strain": (-1, 1)},
-    }
-    moved = {name: np.clip(2 * getattr(centre, name) - getattr(patients, name), *limits[name]) for name in limits}
+    moved = {}
+    for name, (low, high) in _LIMITS_WHEN_MIRRORED.items():
+        reflected = 2 * getattr(centre, name) - getattr(patients, name)
+        moved[name] = np.clip(reflected, low, high)
     return replace(patients, **moved)
 
 

@@ -14,7 +14,21 @@ from .physiology import MINUTES_PER_YEAR, Array
 HOUR = 60
 BIN = 4 * HOUR
 DAY = 24 * HOUR
-_FIRST_ADMISSION = int(np.datetime64("2101-01-01", "m").astype(np.int64))
+_FIRST_ADMISSION = int(np.datetime64("2101-01-01", "m").astype(np.int64))  # MIMIC's shifted years start so
+_CALENDAR_YEARS = 95
+_LONGEST_EXTRA_DAYS = 20  # in the ICU after the record ends
+_HEALTHY = {
+    "MeanBP": 85,
+    "SysBP": 120,
+    "DiaBP": 68,
+    "GCS": 15,
+    "Creatinine": 0.8,
+    "Platelets_count": 250,
+    "Total_bili": 0.5,
+    "output_4hourly": 300,
+    "pressor": 0,
+}
+"""Values that score no SOFA points."""
 
 
 class Flaw(Enum):
@@ -48,9 +62,19 @@ class Records:
     deaths: bool
     """That of the hospital."""
 
+    @property
+    def n_stays(self) -> int:
+        return len(self.stays["person"])
+
+    @property
+    def n_bins(self) -> int:
+        """Of all stays together."""
+        return len(self.bins["stay"])
+
     def at(self, minutes: Array | int) -> Array:
         """The time so far into each bin. A bin that an exit cuts short holds all its rows, closer together."""
-        return self.bins["start"] - (-minutes * self.bins["minutes"] // BIN)
+        rounded_up = -(-minutes * self.bins["minutes"] // BIN)
+        return self.bins["start"] + rounded_up
 
     def has(self, flaw: Flaw) -> Array:
         return self.stays["flaw"] == flaw.value
@@ -72,12 +96,28 @@ class Records:
 
 def make_records(course: Course, flaws: Array, rng: np.random.Generator, *, repeats: bool = True) -> Records:
     """`flaws` holds the value of a `Flaw` for each stay, or 0. Without `repeats` every stay is a person of its own."""
-    n, patients, fates, deaths = len(course), course.bins[0].patients, course.fates, course.bins[0].model.deaths
-    child, short = flaws == Flaw.CHILD.value, flaws == Flaw.SHORT.value
-    n_bins = np.where(short, 1 if deaths else rng.integers(1, 4, n), course.n_bins)
+    stays = _stays(course, flaws, rng, repeats)
+    bins, measured = _bins(course, stays)
+    records = Records(stays, bins, measured, course.bins[0].model.deaths)
+    _spoil_bins(records)
+    return records
+
+
+def _stays(course: Course, flaws: Array, rng: np.random.Generator, repeats: bool) -> dict[str, Array]:
+    n = len(course)
+    patients = course.bins[0].patients
+    fates = course.fates
+    deaths = course.bins[0].model.deaths
+    child = flaws == Flaw.CHILD.value
+    short = flaws == Flaw.SHORT.value
+
+    too_few_bins = 1 if deaths else rng.integers(1, 4, n)
+    n_bins = np.where(short, too_few_bins, course.n_bins)
     _, first_stay, person = np.unique(fates.person if repeats else np.arange(n), return_index=True, return_inverse=True)
-    age = np.where(child, (rng.uniform(14, 17.9, n) * MINUTES_PER_YEAR).astype(np.int64), patients.age_minutes)
-    birth = midnight_before(_FIRST_ADMISSION + rng.integers(0, 95 * 365 * DAY, n) - age)[first_stay][person]
+    childs_age = (rng.uniform(14, 17.9, n) * MINUTES_PER_YEAR).astype(np.int64)
+    age = np.where(child, childs_age, patients.age_minutes)
+    admitted_at = _FIRST_ADMISSION + rng.integers(0, _CALENDAR_YEARS * 365 * DAY, n)
+    birth = midnight_before(admitted_at - age)[first_stay][person]
     stays = {
         "flaw": flaws,
         "person": person,
@@ -97,27 +137,31 @@ def make_records(course: Course, flaws: Array, rng: np.random.Generator, *, repe
         stays |= _time_zero(stays["intime"], n_bins, fates.died | fates.discharged | short, rng)
     else:
         stays |= _window(stays["intime"], n_bins, rng)
+    return stays
 
+
+def _bins(course: Course, stays: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The columns of `Records.bins` and of `Records.measured`. A course holds them by bin, and they go by stay."""
     stay = np.concatenate([np.flatnonzero(course.n_bins > k) for k in range(len(course.bins))])
-    index = np.concatenate([np.full(len(one.fluid), k) for k, one in enumerate(course.bins)])
+    index = np.concatenate([np.full(len(bin_.fluid), k) for k, bin_ in enumerate(course.bins)])
     order = np.lexsort((index, stay))
-    order = order[index[order] < n_bins[stay[order]]]
+    is_on_record = index[order] < stays["n_bins"][stay[order]]
+    order = order[is_on_record]
 
     def column(parts: list[Array]) -> Array:
         return np.concatenate(parts)[order]
 
-    first = course.bins[0].chart
-    bins = {name: column([one.chart.values[name] for one in course.bins]) for name in first.values}
-    bins["fluid"] = column([one.fluid for one in course.bins])
-    bins["pressor"] = column([one.pressor for one in course.bins])
-    bins["stay"], bins["bin"] = stay[order], index[order]
+    charts = [bin_.chart for bin_ in course.bins]
+    measured = {name: column([chart.measured[name] for chart in charts]) for name in charts[0].measured}
+    bins = {name: column([chart.values[name] for chart in charts]) for name in charts[0].values}
+    bins["fluid"] = column([bin_.fluid for bin_ in course.bins])
+    bins["pressor"] = column([bin_.pressor for bin_ in course.bins])
+    bins["stay"] = stay[order]
+    bins["bin"] = index[order]
     bins["start"] = stays["t0"][bins["stay"]] + BIN * bins["bin"]
     bins["minutes"] = np.minimum(stays["outtime"][bins["stay"]] - bins["start"], BIN)
-    bins["fluid"] *= bins["minutes"] / BIN
-    measured = {name: column([one.chart.measured[name] for one in course.bins]) for name in first.measured}
-    records = Records(stays, bins, measured, deaths)
-    _spoil_bins(records)
-    return records
+    bins["fluid"] *= bins["minutes"] / BIN  # extraction scales a short bin's fluid back up
+    return bins, measured
 
 
 def midnight_before(time: Array) -> Array:
@@ -136,13 +180,19 @@ def _window(intime: Array, n_bins: Array, rng: np.random.Generator) -> dict[str,
     midnight = midnight_before(earliest + DAY - 1)
     antibiotic_first = ~late & (midnight < earliest + BIN)
     onset = np.where(antibiotic_first, midnight, earliest + ~late * rng.integers(0, BIN, n))
-    further_days = np.minimum(rng.lognormal(0.5, 1, n), 20)
+    staying_on = _time_after_the_record(n, rng)
     return {
         "t0": t0,
         "culture": onset + antibiotic_first * rng.integers(1, 20 * HOUR, n),
         "antibiotic": midnight_before(onset + DAY - 1),
-        "outtime": last_border + np.where(discharged, rng.integers(1, BIN, n), BIN + (further_days * DAY).astype(int)),
+        "outtime": last_border + np.where(discharged, rng.integers(1, BIN, n), staying_on),
     }
+
+
+def _time_after_the_record(n: int, rng: np.random.Generator) -> Array:
+    """For those who stay on: at least a bin, and mostly a day or two."""
+    days = np.minimum(rng.lognormal(0.5, 1, n), _LONGEST_EXTRA_DAYS)
+    return BIN + (days * DAY).astype(int)
 
 
 def _time_zero(intime: Array, n_bins: Array, exits: Array, rng: np.random.Generator) -> dict[str, Array]:
@@ -150,9 +200,9 @@ def _time_zero(intime: Array, n_bins: Array, exits: Array, rng: np.random.Genera
     n = len(intime)
     late = rng.random(n) < 0.3
     t0 = intime + late * rng.integers(1, 6 * HOUR, n)
-    further_days = np.minimum(rng.lognormal(0.5, 1, n), 20)
+    staying_on = _time_after_the_record(n, rng)
     # On the hour, so that scaling the last bin's fluid to 4 hours gives the simulated dose exactly.
-    after_the_record = np.where(exits, -HOUR * rng.integers(1, 4, n), BIN + (further_days * DAY).astype(int))
+    after_the_record = np.where(exits, -HOUR * rng.integers(1, 4, n), staying_on)
     return {
         "t0": t0,
         "culture": t0 - ~late * rng.integers(0, BIN, n),
@@ -162,7 +212,8 @@ def _time_zero(intime: Array, n_bins: Array, exits: Array, rng: np.random.Genera
 
 
 def _spoil_bins(records: Records) -> None:
-    bins, measured = records.bins, records.measured
+    """Each flaw goes into a bin by which its eligibility judges a stay."""
+    bins = records.bins
 
     def spoiled(flaw: Flaw) -> Array:
         return records.by_bin(records.has(flaw)) & (bins["bin"] == (0 if records.deaths else 1))
@@ -174,7 +225,6 @@ def _spoil_bins(records: Records) -> None:
     bins["fluid"][spoiled(Flaw.TOO_MUCH_FLUID)] = 11_000
 
     healthy = records.by_bin(records.has(Flaw.HEALTHY))
-    normal = {"MeanBP": 85, "SysBP": 120, "DiaBP": 68, "GCS": 15, "Creatinine": 0.8, "Platelets_count": 250}
-    for name, value in (normal | {"Total_bili": 0.5, "output_4hourly": 300, "pressor": 0}).items():
+    for name, value in _HEALTHY.items():
         bins[name][healthy] = value
-    measured["gas"][healthy] = False
+    records.measured["gas"][healthy] = False

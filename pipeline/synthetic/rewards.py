@@ -16,7 +16,9 @@ class Reward(NamedTuple):
 
     def of(self, chart: Mapping[str, Array]) -> Array:
         """The score of one bin."""
-        return chart[self.score] if self.score in chart else chart["SOFA_no_pressor"] - pressure_score(chart)
+        if self.score == "SOFA_five_organs":
+            return chart["SOFA_no_pressor"] - pressure_score(chart)
+        return chart[self.score]
 
 
 REWARDS = {

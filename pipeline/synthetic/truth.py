@@ -17,8 +17,8 @@ from ..tables.schema import Schema
 from .hospital import Hospital
 
 _FEATURE_SETS = {FEATURES: "paper", EXTENDED_FEATURES: "extended"}
-_PATIENTS_FOR_CLINICIANS = 100_000
-_PATIENTS_PER_SPLIT = 1000
+_PATIENTS_FOR_CLINICIANS = 100_000  # drawn once, for a standard error of a few hundredths of a point
+_PATIENTS_PER_SPLIT = 1000  # few are enough, since a gain compares the same patients with the same luck
 
 
 class Truth(NamedTuple):
@@ -51,7 +51,8 @@ class Truth(NamedTuple):
             return None
         seen = {"eligibility": cohort.eligibility, "stages": schema.n_stages, "features": features}
         edges = {dose: list(three) for dose, three in schema.dose_edges.items()}
-        truth = cls(asdict(hospital), seen, edges, [REWARD_OF_OUTCOME.get(o.name) for o in outcomes], [])
+        rewards = [REWARD_OF_OUTCOME.get(outcome.name) for outcome in outcomes]
+        truth = cls(asdict(hospital), seen, edges, rewards, clinician_values=[])
         # With deaths each patient is followed for 72 hours, which takes six times as long.
         n = _PATIENTS_FOR_CLINICIANS // 2 if hospital.deaths else _PATIENTS_FOR_CLINICIANS
         return truth._replace(clinician_values=truth.values("clinician", n=n, seed=0).tolist())
@@ -67,4 +68,5 @@ class Truth(NamedTuple):
     def gains(self, policies: Sequence[AnyPolicy], *, seed: int, n: int = _PATIENTS_PER_SPLIT) -> Floats:
         """Each policy's value minus the clinicians', (R, P), on the same patients with the same luck."""
         usual = self.values("clinician", n=n, seed=seed)
-        return np.array([self.values(policy, n=n, seed=seed) - usual for policy in policies]).reshape(-1, len(usual)).T
+        gains = np.array([self.values(policy, n=n, seed=seed) - usual for policy in policies])
+        return gains.reshape(-1, len(usual)).T

@@ -31,12 +31,17 @@ def expected_outcomes(model: Model, care: Care, *, n: int, seed: int, n_stages: 
     with far less noise.
     """
     now, luck = _new_patients(model, n, seed)
-    luck = deepcopy(luck)
-    totals = {name: np.zeros(n) for name in (*REWARDS, *(DEATHS if model.deaths else ()))}
-    present, nobody = np.ones(n), np.zeros(n)
+    luck = deepcopy(luck)  # the cached generator must stay where it is
+    outcomes = (*REWARDS, *DEATHS) if model.deaths else tuple(REWARDS)
+    totals = {name: np.zeros(n) for name in outcomes}
+    # The chances of being in the ICU after the latest bin, and of dying or leaving during it.
+    present = np.ones(n)
+    dying = np.zeros(n)
+    leaving = np.zeros(n)
     for stage in range(MAX_BINS - 1 if model.deaths else n_stages):
-        before, now = now, (care if stage < n_stages else Bin.usual_care)(now, draw_noise(n, luck))
-        dying = leaving = nobody
+        before = now
+        treat = care if stage < n_stages else Bin.usual_care
+        now = treat(before, draw_noise(n, luck))
         if model.deaths:
             dying = present * exits.death_chance(now.patients)
             leaving = (present - dying) * exits.discharge_chance(now.patients, now.index)
@@ -46,9 +51,10 @@ def expected_outcomes(model: Model, care: Care, *, n: int, seed: int, n_stages: 
                 totals[death] += dying + record_ends * chance
         if stage < n_stages:
             for name, reward in REWARDS.items():
-                old, new = reward.of(before.chart.values), reward.of(now.chart.values)
-                totals[name] -= (dying * reward.worst + leaving * old) * (n_stages - stage)
-                totals[name] -= present * (new if reward.after else old)
+                score_before = reward.of(before.chart.values)
+                score_after = reward.of(now.chart.values)
+                totals[name] -= (dying * reward.worst + leaving * score_before) * (n_stages - stage)
+                totals[name] -= present * (score_after if reward.after else score_before)
     return totals
 
 
@@ -62,14 +68,17 @@ def at_levels(now: Bin, actions: Array, edges: Edges, noise: Noise) -> Bin:
     """The next bin, with doses as the clinicians give them within each action's levels."""
     fluid_law, pressor_law = now.dose_laws()
     fluid = fluid_law.draw_within(actions // N_LEVELS, edges["iv"], noise["iv"])
-    return now.treat(fluid, pressor_law.draw_within(actions % N_LEVELS, edges["vp"], noise["vp"]), noise)
+    pressor = pressor_law.draw_within(actions % N_LEVELS, edges["vp"], noise["vp"])
+    return now.treat(fluid, pressor, noise)
 
 
 class Following:
     """Care by a policy. It remembers the histories, so it serves one group of patients."""
 
     def __init__(self, policy: AnyPolicy, edges: Edges, features: str) -> None:
-        self._policy, self._edges, self._features = policy, edges, features
+        self._policy = policy
+        self._edges = edges
+        self._features = features
         self._states: list[Array] = []
         self._actions: list[Array] = []
 
@@ -110,4 +119,5 @@ def _choose(answer: Array, histories: Histories, uniform: Array) -> Array:
             f"The policy's probabilities at stage {histories.stage + 1} are negative, unknown or do not sum to 1. "
             "Check that it copes with NaN, which marks a value that was never measured."
         )
-    return (cumulative < (uniform * cumulative[:, -1])[:, None]).sum(axis=1)
+    threshold = uniform * cumulative[:, -1]
+    return (cumulative < threshold[:, None]).sum(axis=1)
