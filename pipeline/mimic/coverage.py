@@ -142,7 +142,7 @@ def _warning(division: str, stratum: str, gaps: list[Row]) -> str:
     else:
         name = _STRATUM_NAMES[division].format(_SYSTEM_NAMES.get(stratum, stratum))
         finding = f"Records seem to be missing for {name}: {lacking}."
-        cure = "Check the source, or remove those stays from it."
+        cure = "Check the source, and remove from it any stays whose records cannot be trusted."
     return " ".join([finding, *effects, cure])
 
 
