@@ -65,7 +65,9 @@ class Build:
         computed = self._compute(on_all_data)
 
         with self.timings.of("summary"):
-            found = self._announced("Summarise the splits", study.summarise, self.saved, self.splits.results, stage)
+            found = self._announced(
+                "Summarise the splits", study.summarise, self.saved, self.splits.results, stage, inputs
+            )
         study.stage_policy(self.checkpoints, stage, private=self.settings.private_files)
         if inputs.cohort:
             sources.stage_cohort(self.folder, stage, private=self.settings.private_files)
@@ -141,7 +143,7 @@ class Build:
 
     def _write_interim(self) -> Path:
         with interim.replacing(self.folder) as partial:
-            found = study.summarise(self.saved, self.splits.results, partial, interim=True)
+            found = study.summarise(self.saved, self.splits.results, partial, self.inputs, interim=True)
             add_report(partial, self._manifest(interim=True, **found))
         return self.folder.path / interim.INTERIM / "report.html"
 

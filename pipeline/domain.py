@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 from polar_core.data import Bools, Floats, Histories, Outcome, Trajectories
 from polar_core.protocols import Learner
 
+from .rules.rule import Rule
 from .tables.files.sheet import Sheet
 from .tables.making.panel import Panel
 from .tables.making.trajectories import TrajectoryTable
 from .tables.schema import Schema
 
-__all__ = ["Band", "Banding", "Chart", "Concern", "Domain", "Drug", "Hazard", "Layout", "Measure"]
+__all__ = ["Band", "Banding", "Chart", "Concern", "Domain", "Drug", "Hazard", "Layout", "Measure", "Trial"]
 
 Row = dict[Any, Any]
 Context = Mapping[str, Floats]
@@ -117,6 +118,24 @@ class Concern(NamedTuple):
     """What stands before the figures, for such a kind."""
 
 
+class Trial(NamedTuple):
+    """A published trial, against which the contrast of two of the domain's rules can be held."""
+
+    name: str
+    source: str
+    design: str
+    """Completes "the trial ..."."""
+    policy: str
+    reference: str
+    outcomes: tuple[str, ...]
+    """Risks that can stand for the trial's, the nearest first."""
+    difference: float
+    low: float
+    high: float
+    measure: str
+    """The trial's outcome, in words."""
+
+
 class Layout(Protocol):
     """Another pipeline's kind of table."""
 
@@ -158,6 +177,7 @@ class Domain:
     """Outcomes that are forms of one score. Beside the reward, they are shown only where they raise a concern."""
     second_outcome: str | None = None
     """The form of the reward that summary.parquet and the report give beside it."""
+    trial: Trial | None = None
     templates: str | None = None
     """The package whose `templates/passages.html` holds the domain's passages of the report."""
 
@@ -205,6 +225,10 @@ class Domain:
 
     def comparators(self, schema: Schema) -> Mapping[str, Learner]:
         """By method, learners that take raw trajectories, and whose policies take raw histories."""
+        return {}
+
+    def rules(self, schema: Schema, preset: str | None) -> Mapping[str, Rule]:
+        """By name, stated rules that a study under this preset judges."""
         return {}
 
     def published_values(self, preset: str | None) -> Mapping[tuple[str, float | None], float]:

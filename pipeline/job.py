@@ -33,6 +33,10 @@ def check_sources(
     source: "Path | pd.DataFrame | None", settings: Settings, test_on: "pd.DataFrame | None" = None
 ) -> bool:
     """Refuse a source or another population that cannot be used. Returns whether the source is MIMIC tables."""
+    if settings.rules:
+        from .policies.stated import check_rules
+
+        check_rules(settings)
     extracts = isinstance(source, Path | None) and sources.check_source(source, settings.hold_out).kind == "mimic"
     if settings.hold_out and (settings.test_on or test_on is not None):
         raise InputError("A run is tested on one other population. Leave out either --test-on or --hold-out.")

@@ -8,14 +8,23 @@ import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, Field, ValidationError, ValidatorFunctionWrapHandler, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+)
 
 from polar_core.formats import FORMAT_VERSION, check_format
 from polar_core.settings import EvaluationSettings, FrozenSettings, PolarSettings, ScalingKind
 
 from .errors import InputError
+from .rules.rule import as_expressions, checked_formulas, problem_with_name
 from .sepsis.presets import PRESETS
 from .sepsis.settings import CohortSettings
 from .tables.settings import TableSettings
@@ -50,6 +59,7 @@ Method = Literal[
     "guideline",
 ]
 METHODS: tuple[Method, ...] = get_args(Method)
+StatedRule = Annotated[dict[str, str], BeforeValidator(as_expressions), AfterValidator(checked_formulas)]
 
 
 class ScalingSettings(FrozenSettings):
@@ -91,6 +101,8 @@ class Settings(FrozenSettings):
     """The methods that all others are compared with, in contrasts.parquet. By default `polar_cv`, or else all pairs."""
     lead: Literal["polar_cv", "polar_anchored"] = "polar_cv"
     """The policy that the terminal and the report name first."""
+    rules: dict[str, StatedRule] = Field(default={})
+    """Rules to judge, by name: an SQL expression for `action`, or one for each `action_<name>` that the rule sets."""
     test_on: str | None = Field(default=None, min_length=1)
     """Another MIMIC folder or table, on which to judge the policies learned from all of the source."""
     hold_out: Literal["metavision", "since-2014"] | None = None
@@ -128,6 +140,14 @@ class Settings(FrozenSettings):
     @classmethod
     def _one_or_several(cls, reference: Any) -> Any:
         return (reference,) if isinstance(reference, str) else reference
+
+    @field_validator("rules")
+    @classmethod
+    def _named_plainly(cls, rules: dict[str, StatedRule]) -> dict[str, StatedRule]:
+        for name in rules:
+            if problem := problem_with_name(name, ("clinician",)):
+                raise ValueError(problem)
+        return rules
 
     @field_validator("methods")
     @classmethod

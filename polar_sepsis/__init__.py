@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pipeline.api.results import Result
     from pipeline.api.studies import Cohort, StudyResult, extract, study
     from pipeline.errors import DataWarning, InputError
+    from pipeline.rules.rule import Rule
     from polar_core.data import Histories, Outcome, Trajectories
     from polar_core.ope.estimates import Estimates
     from polar_core.protocols import Learner, Policy
@@ -28,6 +29,7 @@ __all__ = [
     "Outcome",
     "Policy",
     "Result",
+    "Rule",
     "StudyResult",
     "Trajectories",
     "TreatmentPolicy",
@@ -45,6 +47,7 @@ _NAMES_BY_MODULE = {
     ".api.results": ("Result",),
     ".api.studies": ("Cohort", "StudyResult", "extract", "study"),
     ".errors": ("DataWarning", "InputError"),
+    ".rules.rule": ("Rule",),
     "polar_core.data": ("Histories", "Outcome", "Trajectories"),
     "polar_core.ope.estimates": ("Estimates",),
     "polar_core.protocols": ("Learner", "Policy"),

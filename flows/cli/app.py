@@ -191,11 +191,19 @@ def explain(
 @app.command(epilog="Example: polar evaluate held-out.csv --policy runs/fit/policy --out runs/evaluation")
 def evaluate(
     table: o.Table,
-    policy: Annotated[
-        Path,
-        Option(metavar="POLICY_OR_FILE", help="A saved policy, or probabilities in the form that recommend writes."),
-    ],
     out: o.Out,
+    policy: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="POLICY_OR_FILE",
+            help="A saved policy, or probabilities in the form that recommend writes. Repeat it for several.",
+        ),
+    ] = None,
+    reference: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="The policy or rule to compare the others with. Default: all pairs."),
+    ] = None,
+    report: Annotated[bool, Option(help="Write DIR/report.html too.")] = True,
     preset: o.Preset = None,
     config: o.Config = None,
     seed: o.Seed = None,
@@ -206,11 +214,11 @@ def evaluate(
     reward: o.Reward = None,
     verbose: o.Verbose = False,
 ) -> None:
-    """Estimate a policy's value, into DIR/summary.parquet."""
+    """Judge policies, and the rules of the settings, against the clinicians and against each other."""
     settings = o.settings_from(locals())
     from pipeline.api.commands import evaluate_to_folder
 
-    _show(evaluate_to_folder(table, policy, out, settings=settings), verbose=verbose)
+    _show(evaluate_to_folder(table, policy, out, settings=settings, report=report), verbose=verbose)
 
 
 @app.command(epilog="Example: polar simulate --out runs/simulation --p 0.95 --n 50,200 --reps 10 --methods polar")

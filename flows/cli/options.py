@@ -69,6 +69,7 @@ _SECTIONS = {
     "splits": None,
     "seed": None,
     "methods": None,
+    "reference": None,
     "test_on": None,
     "hold_out": None,
     "eligibility": "cohort",

@@ -4,15 +4,18 @@ import pandas as pd
 
 from ..errors import DataWarning, InputError
 from ..tables.files.forms import Source
-from .arguments import SettingsLike, warn
-from .policies import TreatmentPolicy, evaluate_quietly, fit, load_policy, recommend
+from .arguments import SettingsLike, settings_from, warn
+from .evaluation import evaluate_quietly
+from .policies import TreatmentPolicy, fit, load_policy, recommend
+from .spelling import messages_for_python
 
 __all__ = ["DataWarning", "InputError", "TreatmentPolicy", "evaluate", "fit", "load_policy", "recommend"]
 
 
 def evaluate(table: Source, policy: TreatmentPolicy | Source, *, settings: SettingsLike = None) -> pd.DataFrame:
     """The `summary` of `polar_sepsis.evaluate`, with its conclusions in `attrs["verdict"]`."""
-    result = evaluate_quietly(table, policy, settings)
+    with messages_for_python():
+        result = evaluate_quietly(table, policy, settings_from(settings)).result
     result.summary.attrs.update(notes=result.notes, verdict=result.conclusions)
     warn(result.warnings)
     return result.summary

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from ..errors import DataWarning, InputError
 from ..settings import Settings, load_settings
+from .spelling import for_python
 
 PathLike = str | os.PathLike[str]
 SettingsLike = Settings | Mapping[str, Any] | PathLike | None
@@ -45,7 +46,9 @@ def path_from(path: object, argument: str, expected: str = "a path") -> Path:
     return Path(path)
 
 
-def warn(messages: list[str]) -> None:
-    """From a public function, so that the warning points to the user's own line."""
-    for message in messages:
+def warn(messages: list[str]) -> list[str]:
+    """From a public function, so that the warning points to the user's own line. Returns them as they were issued."""
+    issued = [for_python(message) for message in messages]
+    for message in issued:
         warnings.warn(message, DataWarning, stacklevel=3)
+    return issued

@@ -1,28 +1,28 @@
 """Fit a policy to a trajectory table, apply it and judge it. A table is a DataFrame or a path."""
 
-import os
-from collections.abc import Callable
-from dataclasses import fields
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import pandas as pd
 
 from polar_core.nuisance.adapters import NuisanceModels
-from polar_core.threads import one_thread
 
 from ..errors import InputError
 from ..policies.asking import Question
 from ..policies.explanations import explanations
-from ..policies.probabilities import probabilities_on, saved_policy_on
 from ..policies.recommendations import recommendations
 from ..policies.saved import SavedPolicy
 from ..policies.size import check_enough
 from ..reading import read_trajectories
 from ..settings import Settings
-from ..tables.files.forms import Source
+from ..tables.files.forms import Source, is_frame
 from ..tables.names import count
 from .arguments import PathLike, Pessimism, SettingsLike, path_from, pessimism_from, settings_from, warn
+from .evaluation import Policies, evaluate_quietly
+from .evaluation_files import check_evaluation_folder, write_evaluation
 from .results import Result, as_html
+from .spelling import messages_for_python
 
 
 class TreatmentPolicy(SavedPolicy):
@@ -41,6 +41,11 @@ class TreatmentPolicy(SavedPolicy):
     ) -> Result:
         """As `evaluate(table, policy)`."""
         return evaluate(table, self, behaviour_model=behaviour_model, q_model=q_model, settings=settings)
+
+    def save(self, folder: PathLike, private: bool = True) -> None:
+        """Write the folder, replacing an earlier policy. `private`: the model holds points close to patients' rows."""
+        with messages_for_python():
+            super().save(folder, private)
 
     @property
     def _title(self) -> str:
@@ -64,12 +69,14 @@ def fit(
     """Fit one policy to all of a table.
 
     Args:
-        table: A trajectory table: a DataFrame, a file's path, or the cohort that `extract` gives.
+        table: A trajectory table: a path, the cohort that `extract` gives, a DataFrame of pandas or polars, or
+            anything else with Arrow's interface.
         method: "polar", or any other method of a study, such as "boosted_q".
         c: POLAR's pessimism multiplier; "auto" chooses it by cross-validation.
         settings: The path of a settings file, or a dictionary of the same shape.
     """
-    policy, messages = fit_quietly(table, method, c, settings_from(settings))
+    with messages_for_python():
+        policy, messages = fit_quietly(table, method, c, settings_from(settings))
     warn(messages)
     return policy
 
@@ -82,7 +89,8 @@ def recommend(policy: TreatmentPolicy | PathLike, table: Source, *, settings: Se
         table: The patients so far. A trajectory may stop at any stage, with its last action and its rewards empty.
         settings: As for `fit`. The table is read as the policy's own was, except where these say otherwise.
     """
-    frame, messages = ask_quietly(recommendations, policy, table, settings)
+    with messages_for_python():
+        frame, messages = ask_quietly(recommendations, policy, table, settings)
     warn(messages)
     return frame
 
@@ -97,37 +105,49 @@ def explain(policy: TreatmentPolicy | PathLike, table: Source, *, settings: Sett
         table: The patients so far, as for `recommend`.
         settings: As for `recommend`.
     """
-    frame, messages = ask_quietly(explanations, policy, table, settings)
+    with messages_for_python():
+        frame, messages = ask_quietly(explanations, policy, table, settings)
     warn(messages)
     return frame
 
 
 def evaluate(
     table: Source,
-    policy: TreatmentPolicy | Source,
+    policy: Policies = None,
     *,
+    reference: str | Sequence[str] | None = None,
     behaviour_model: Any = None,
     q_model: Any = None,
+    out: PathLike | None = None,
     settings: SettingsLike = None,
 ) -> Result:
-    """Estimate a policy's value from observed care, and compare it with the clinicians'.
+    """Estimate policies' values from observed care, and compare them with the clinicians' and with each other.
 
     Args:
-        table: Trajectories that the policy was not fitted to.
-        policy: A fitted or saved policy, or a table of id, stage, action and probability.
+        table: Trajectories that no policy was fitted to.
+        policy: A `Rule`, a fitted or saved policy, or a table of id, stage, action and probability. Several go into a
+            dictionary, under their names. The rules of the settings are judged too.
+        reference: The name of the policy that `result.contrasts` compares the others with. By default, all pairs.
         behaviour_model: A scikit-learn classifier of the clinicians' actions, in place of ours. It is cloned and
             cross-fitted. A table's own `propensity` column goes before it.
         q_model: A scikit-learn regressor of what follows an action, likewise.
+        out: A folder for the files of `polar evaluate`, with the report.
         settings: As for `fit`.
     """
-    result = evaluate_quietly(table, policy, settings, NuisanceModels(behaviour_model, q_model))
-    warn(result.warnings)
-    return result
+    with messages_for_python():
+        checked = settings_from(settings, reference=reference)
+        folder = None if out is None else path_from(out, "out")
+        if folder:
+            check_evaluation_folder(folder)
+        evaluated = evaluate_quietly(table, policy, checked, NuisanceModels(behaviour_model, q_model))
+        if folder:
+            write_evaluation(evaluated, folder, report=True)
+    return replace(evaluated.result, warnings=warn(evaluated.result.warnings), folder=folder)
 
 
 def load_policy(folder: TreatmentPolicy | PathLike) -> TreatmentPolicy:
     """Open the policy that `save`, `polar fit` or `polar run` wrote, in this release or an earlier one."""
-    if isinstance(folder, pd.DataFrame):
+    if is_frame(folder):
         raise InputError("The policy comes first: recommend(policy, table).")
     if isinstance(folder, TreatmentPolicy):
         return folder
@@ -173,31 +193,3 @@ def fit_quietly(source: Source, method: str, c: Pessimism, settings: Settings) -
         table.data, table.schema, settings, method=method, learner=learner, notes=table.notes, context=table.context
     )
     return TreatmentPolicy(**{field.name: getattr(saved, field.name) for field in fields(saved)}), messages
-
-
-def evaluate_quietly(
-    source: Source, policy: TreatmentPolicy | Source, given: SettingsLike, models: NuisanceModels | None = None
-) -> Result:
-    """The caller has to pass the result's warnings on."""
-    settings = settings_from(given)
-    with one_thread():
-        if isinstance(policy, TreatmentPolicy) or (isinstance(policy, str | os.PathLike) and _is_saved(policy)):
-            saved = load_policy(policy)
-            table, probabilities = saved_policy_on(source, saved, settings)
-            method, c = saved.method, saved.c if saved.method == "polar" else None
-        else:
-            table, probabilities = probabilities_on(source, policy, settings)
-            method, c = "policy", None
-    check_enough(table)
-
-    from ..study.methods import Label, Plugins
-    from ..study.results import evaluation_tables
-
-    label = Label(method, c)
-    tables = evaluation_tables(table, {label: probabilities}, settings, Plugins(models=models or NuisanceModels()))
-    return Result(tables, table.notes, table.warnings)
-
-
-def _is_saved(policy: PathLike) -> bool:
-    path = path_from(policy, "policy", "a fitted policy, its folder, or a table of id, stage, action and probability")
-    return path.suffix in (".json", ".npz") or os.path.isdir(path)  # noqa: PTH112 (Path.is_dir can raise)

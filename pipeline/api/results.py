@@ -21,7 +21,7 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     """What may bias the result."""
     folder: Path | None = None
-    """Where a study's files are, if it was given `out`."""
+    """Where its files are, if it was given `out`."""
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -32,6 +32,11 @@ class Result:
     def outcomes(self) -> pd.DataFrame:
         """The same for every outcome, as in outcomes.parquet."""
         return self.tables["outcomes"]
+
+    @property
+    def contrasts(self) -> pd.DataFrame:
+        """One policy minus another: a row for each outcome and pair, as in contrasts.parquet."""
+        return self.tables["contrasts"]
 
     @property
     def verdict(self) -> pd.DataFrame:

@@ -5,7 +5,7 @@ import tempfile
 import weakref
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -16,16 +16,20 @@ from polar_core.nuisance.adapters import NuisanceModels
 from polar_core.protocols import Learner
 
 from .. import job
+from ..errors import InputError
 from ..io.arrow import read_frame
+from ..rules.rule import Rule, problem_with_name
 from ..runs import sources
 from ..runs.folder import COHORT, RunFolder
 from ..runs.runner import LocalRunner
 from ..runs.study import POLICY
+from ..settings import METHODS, Settings
 from ..study.methods import Plugins
 from ..tables.files.forms import Source, as_frame, frame_of, is_frame
 from .arguments import PathLike, SettingsLike, path_from, settings_from, warn
 from .policies import TreatmentPolicy, load_policy
 from .results import Result, as_html
+from .spelling import messages_for_python
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,6 +95,8 @@ def study(
     splits: int | Literal["auto"] | None = None,
     methods: Sequence[str] | None = None,
     learners: Mapping[str, Learner] | None = None,
+    rules: Mapping[str, Rule] | None = None,
+    reference: str | Sequence[str] | None = None,
     behaviour_model: Any = None,
     q_model: Any = None,
     out: PathLike | None = None,
@@ -111,6 +117,9 @@ def study(
         splits: How many random splits; by default 200. "auto" stops once more would change little.
         methods: Which of our methods to run; by default all. An empty list runs your `learners` alone.
         learners: Your own, by the name that their rows get in `method`.
+        rules: Stated rules to judge beside the learned policies, by name. One that holds a function counts as a
+            learner of your own.
+        reference: The method or rule that `result.contrasts` compares the others with; by default `polar_cv`.
         behaviour_model: As for `evaluate`.
         q_model: As for `evaluate`.
         out: A folder for the files of `polar run`, with the report. Without one, nothing stays on disk.
@@ -123,32 +132,67 @@ def study(
     """
     if methods is not None:
         methods = methods.replace(",", " ").split() if isinstance(methods, str) else list(methods) or ["clinician"]
-    frame = as_frame(test_on) if is_frame(test_on) else None
-    other = None if test_on is None or frame is not None else str(path_from(test_on, "test_on"))
-    checked = settings_from(
-        settings, splits=splits, methods=methods, preset=preset, seed=seed, test_on=other, hold_out=hold_out
-    )
-    plugins = Plugins({} if learners is None else learners, NuisanceModels(behaviour_model, q_model))
-    data = None if source is None else _table_or_path(source)
-    with ExitStack() as stack:
+    with messages_for_python():
+        frame = as_frame(test_on) if is_frame(test_on) else None
+        other = None if test_on is None or frame is not None else str(path_from(test_on, "test_on"))
+        overrides = {"splits": splits, "methods": methods, "preset": preset, "seed": seed, "reference": reference}
+        checked = settings_from(settings, **overrides, test_on=other, hold_out=hold_out)
+        checked, functions = _with_rules(checked, {} if rules is None else rules)
+        plugins = Plugins({} if learners is None else learners, NuisanceModels(behaviour_model, q_model), functions)
+        data = None if source is None else _table_or_path(source)
         kept = None if out is None else path_from(out, "out")
-        folder = RunFolder(kept or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="polar-"))))
-        job.check_run(folder, data, checked, stays)
-        stack.enter_context(folder.locked())
-        runner, size = LocalRunner(parallel_by_default=not plugins), stays or sources.PAPER_STAYS
-        manifest = job.run_into(
-            runner, folder, data, checked, stays=size, plugins=plugins, test_on=frame, report=bool(kept)
-        )
-        files = [Path(name) for name in manifest["files"]]
-        tables = {f.stem: read_frame(folder.path / f) for f in files if f.suffix == ".parquet" and len(f.parts) == 1}
-        policy = load_policy(folder.path / POLICY)
-    transport = manifest.get("transport", {"lines": [], "warnings": []})
-    warn(warnings := manifest["warnings"] + transport["warnings"])
-    return StudyResult(tables, manifest["notes"], warnings, kept, policy=policy, elsewhere=transport["lines"])
+        result = _run(data, checked, plugins, kept, stays=stays, test_on=frame)
+    return replace(result, warnings=warn(result.warnings))
 
 
 def _table_or_path(source: Source) -> pd.DataFrame | Path:
     return as_frame(source) if is_frame(source) else path_from(source, "source", "a DataFrame or a path")
+
+
+def _with_rules(settings: Settings, rules: Mapping[str, Rule]) -> tuple[Settings, dict[str, Rule]]:
+    """Expressions become settings, so that a run can be resumed and can use all cores. Also gives the other rules."""
+    if not isinstance(rules, Mapping):
+        raise InputError('rules must give each rule a name, as in rules={"all": Rule.always("treat")}.')
+    for name, rule in rules.items():
+        if problem := problem_with_name(name, METHODS):
+            raise InputError(problem)
+        if not isinstance(rule, Rule):
+            raise InputError(
+                f"The rule {name!r} is a {type(rule).__name__}. Give a Rule, such as Rule(action=...). A fitted policy "
+                "or a table of probabilities needs no splits: judge it with `evaluate`."
+            )
+        if name in settings.rules:
+            raise InputError(f"The rule {name!r} is in the settings too. Rename one of them.")
+    expressions = {name: rule.expressions for name, rule in rules.items() if rule.expressions}
+    functions = {name: rule for name, rule in rules.items() if name not in expressions}
+    return settings.model_copy(update={"rules": {**settings.rules, **expressions}}), functions
+
+
+def _run(
+    source: pd.DataFrame | Path | None,
+    settings: Settings,
+    plugins: Plugins,
+    out: Path | None,
+    *,
+    stays: int | None,
+    test_on: pd.DataFrame | None,
+) -> StudyResult:
+    with ExitStack() as stack:
+        folder = RunFolder(out or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="polar-"))))
+        job.check_run(folder, source, settings, stays)
+        stack.enter_context(folder.locked())
+        runner = LocalRunner(parallel_by_default=not plugins)
+        size = stays or sources.PAPER_STAYS
+        manifest = job.run_into(
+            runner, folder, source, settings, stays=size, plugins=plugins, test_on=test_on, report=bool(out)
+        )
+        files = [Path(name) for name in manifest["files"]]
+        results = [file for file in files if file.suffix == ".parquet" and len(file.parts) == 1]
+        tables = {file.stem: read_frame(folder.path / file) for file in results}
+        policy = load_policy(folder.path / POLICY)
+    transport = manifest.get("transport", {"lines": [], "warnings": []})
+    warnings = manifest["warnings"] + transport["warnings"]
+    return StudyResult(tables, manifest["notes"], warnings, out, policy=policy, elsewhere=transport["lines"])
 
 
 def extract(
@@ -162,8 +206,9 @@ def extract(
         preset: A bundle of settings.
         settings: As for `fit`.
     """
-    checked, tables = settings_from(settings, preset=preset), path_from(source, "source")
-    with ExitStack() as cleanup:
+    with messages_for_python(), ExitStack() as cleanup:
+        checked = settings_from(settings, preset=preset)
+        tables = path_from(source, "source")
         path = Path(tempfile.mkdtemp(prefix="polar-")) if out is None else path_from(out, "out")
         if out is None:
             cleanup.callback(shutil.rmtree, path, ignore_errors=True)
@@ -172,5 +217,5 @@ def extract(
             extraction = sources.extract_into(folder, tables, checked)
         cohort = Cohort(path.absolute() / COHORT, extraction.attrition, list(extraction.warnings))
         weakref.finalize(cohort, cleanup.pop_all().close)
-    warn(cohort.warnings)
+    cohort.warnings[:] = warn(cohort.warnings)
     return cohort

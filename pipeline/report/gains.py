@@ -34,7 +34,7 @@ def gains_chart(run: Run) -> Chart:
     """The primary estimator alone, beside each conclusion."""
     policies = run.merged_policies
     panel = _panel(
-        run, policies, f"Gain over the clinicians, with {run.level} interval", [run.primary], [run.reward], run.reward
+        run, policies, f"{run.difference_title}, with {run.level} interval", [run.primary], [run.reward], run.reward
     )
 
     def draw(axes: Axes) -> None:
@@ -54,7 +54,7 @@ def estimators_chart(run: Run) -> Chart:
         _panel(run, run.policies, title, run.shown_estimators, list(titles), outcome)
         for outcome, title in titles.items()
     ]
-    return Chart("gains-by-estimator", "Gain over the clinicians by three estimators", panels)
+    return Chart("gains-by-estimator", f"{run.difference_title} by three estimators", panels)
 
 
 def axis_limits(points: Floats, others: Floats) -> tuple[float, float]:
@@ -114,7 +114,7 @@ def _draw(
         truth = _numbers(run, policies, run.primary, ["true_difference"], outcome)[0]
         handles += axes.plot(truth, rows + offsets[0], label="true gain", zorder=5, **_TRUTH)
     label_rows(axes, [row["name"] for row in policies])
-    axes.set(xlim=limits, xlabel=f"Gain, {run.unit} (right is better)")
+    axes.set(xlim=limits, xlabel=run.difference_axis)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.grid(axis="x")
     legend_above(axes, handles, len(handles))

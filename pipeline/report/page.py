@@ -20,6 +20,7 @@ from ..small_cells import MIN_CELL
 from ..study.conclusions import changes_nothing, exceeds_clinicians, is_guess
 from ..study.wording.names import capitalised, outcome_name, subject
 from ..study.wording.numbers import digits_for, is_risk, percent
+from ..study.wording.trial import trial_paragraphs
 from ..study.wording.verdicts import NO_INTERVAL, OBSTACLES, UNDEFINED
 from . import actions, gains
 from .charts import Chart
@@ -46,7 +47,7 @@ def _charts(run: Run) -> list[Chart]:
     charts = [actions.actions_chart(run), weights_chart(run), profile_chart(run), confounding_chart(run)]
     if run.policies:
         charts += [gains.gains_chart(run), gains.estimators_chart(run)]
-    if any(row["method"] == "polar" for row in run.policies):
+    if not run.is_evaluation and any(row["method"] == "polar" for row in run.policies):
         charts.append(iterations_chart(run))
     if run.origins is not None:
         charts.append(missingness_chart(run.origins))
@@ -90,6 +91,7 @@ def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
         "subject": lambda row: subject(row["method"], row["c"]),
         "hazards": {hazard.name: hazard for hazard in run.domain.hazards},
         "passage": partial(_passage, environment if run.domain.templates else None),
+        "trial_check": trial_paragraphs(run.further),
         "min_cell": MIN_CELL,
         "null_reasons": {NO_INTERVAL: NO_INTERVAL, UNDEFINED: f"no estimate: {UNDEFINED}"},
         "min_ess": MIN_ESS,

@@ -21,10 +21,10 @@ from ..errors import InputError
 from ..io.arrow import parquet_file
 from ..runs.folder import COHORT
 from ..runs.manifest import MANIFEST, Manifest, read_manifest
-from ..study.conclusions import ANCHORED, changes_nothing, every_outcome, is_guess, rows_of
+from ..study.conclusions import ANCHORED, changes_nothing, every_outcome, is_guess, is_randomised, rows_of
 from ..study.wording.answers import Answer, answers
 from ..study.wording.conclusions import conclusions_table
-from ..study.wording.names import METHOD_NAMES
+from ..study.wording.names import AS_ASSIGNED, METHOD_NAMES, usual_care
 
 ORIGINS = ("measured", "carried", "derived", "unknown")
 _ORIGIN_OF_SOURCE = {
@@ -141,6 +141,35 @@ class Run:
         return self.primary, "wdr" if self.primary == "fqe" else "fqe", "wis"
 
     @property
+    def is_evaluation(self) -> bool:
+        """Whether policies from elsewhere were judged on all of a table, with no learning and no splits."""
+        return bool(self.manifest["command"] == "evaluate")
+
+    @property
+    def randomised(self) -> bool:
+        return is_randomised(self.clinicians)
+
+    @property
+    def usual_care(self) -> str:
+        return usual_care(self.clinicians)
+
+    @property
+    def difference_title(self) -> str:
+        """For the reward."""
+        return f"{'Gain over' if self.clinicians['better'] == 'higher' else 'Difference from'} {self.usual_care}"
+
+    @property
+    def difference_axis(self) -> str:
+        if self.clinicians["better"] == "higher":
+            return f"Gain, {self.unit} (right is better)"
+        return f"Difference, {self.unit} (left is better)"
+
+    @property
+    def stated_rules(self) -> dict[str, dict[str, str]]:
+        """The expressions of the rules that were judged. A function has none."""
+        return dict(self.manifest.get("rules") or {})
+
+    @property
     def too_few(self) -> bool:
         return bool(self.clinicians["test_patients"] < self.clinicians["patients_needed"])
 
@@ -163,7 +192,8 @@ class Run:
 
     @cached_property
     def _rows(self) -> dict[tuple[str, str, str], Row]:
-        return {(row["outcome"], row["name"], row["estimator"]): row for row in self.outcomes.to_dict("records")}
+        rows = self.outcomes.to_dict("records")
+        return {(row["outcome"], _name(row["method"], row["c"]), row["estimator"]): row for row in rows}
 
     def has(self, column: str) -> bool:
         return bool(self.summary[column].notna().any())
@@ -209,7 +239,7 @@ class Run:
 
 def read_run(folder: Path) -> Run:
     manifest = read_manifest(folder)
-    if manifest is None or manifest["command"] != "run":
+    if manifest is None or manifest["command"] not in ("run", "evaluate"):
         raise InputError(
             f"{folder} holds no finished run: {MANIFEST} is missing or not from polar run. Run that first."
         )
@@ -222,6 +252,10 @@ def read_run(folder: Path) -> Run:
         further["conclusions"] = conclusions_table(stored)
     domain = domain_of_results(stored)
     outcomes = _named(every_outcome(stored))
+    if is_randomised(outcomes.iloc[0].to_dict()):
+        for table in (outcomes, *tables.values()):
+            if "name" in table:
+                table.loc[table["method"] == "clinician", "name"] = AS_ASSIGNED
     further["outcomes"] = outcomes[outcomes["is_primary"]].assign(domain=domain.name)
     run = Run(
         manifest,

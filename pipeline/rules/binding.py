@@ -13,7 +13,7 @@ from .expressions import Expression, ExpressionError, checked_expression
 from .policies import BoundRule, ModifyingRule, RulePolicy, rule_error, unknown_column
 from .rule import ACTION, Formula, Rule
 
-__all__ = ["StatedPolicy", "bind", "decisions_taken", "rule_warnings"]
+__all__ = ["StatedPolicy", "bind", "decisions_taken", "parsed", "rule_warnings"]
 
 StatedPolicy = RulePolicy | ModifyingRule
 
@@ -85,6 +85,14 @@ def decisions_taken(data: Trajectories) -> Iterator[tuple[Histories, Ints]]:
         yield data.histories(stage).take(at_risk), data.actions[at_risk, stage]
 
 
+def parsed(name: str, text: str) -> Expression:
+    """One of the expressions of the rule `name`."""
+    try:
+        return checked_expression(text)
+    except ExpressionError as error:
+        raise rule_error(name, str(error)) from None
+
+
 def _column(name: str, decisions: Decisions) -> str | None:
     """As DuckDB finds it: in any letter case."""
     return next((column for column in decisions.columns if column.lower() == name.lower()), None)
@@ -102,10 +110,7 @@ def _target(name: str, column: str, decisions: Decisions) -> str:
 
 
 def _expression(name: str, text: str, decisions: Decisions) -> Expression:
-    try:
-        expression = checked_expression(text)
-    except ExpressionError as error:
-        raise rule_error(name, str(error)) from None
+    expression = parsed(name, text)
     for read in expression.columns:
         if _column(read, decisions) is None:
             raise rule_error(name, unknown_column(read, decisions))

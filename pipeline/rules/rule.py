@@ -66,10 +66,27 @@ def problem_with(formulas: Mapping[str, object]) -> str | None:
     return None
 
 
+def checked_formulas(formulas: dict[str, str]) -> dict[str, str]:
+    """For a rule in the settings."""
+    if problem := problem_with(formulas):
+        raise ValueError(problem)
+    return formulas
+
+
+def as_expressions(rule: object) -> object:
+    """A rule of the settings may be one expression alone, and an expression may be a bare number or truth value."""
+    if isinstance(rule, Rule):
+        return rule.expressions or rule
+    formulas = {ACTION: rule} if isinstance(rule, str | Real) else rule
+    if isinstance(formulas, Mapping):
+        return {column: str(formula) if isinstance(formula, Real) else formula for column, formula in formulas.items()}
+    return formulas
+
+
 def problem_with_name(name: object, taken: tuple[str, ...]) -> str | None:
     """What is wrong with the name of a user's rule or policy. `taken`: the names of our own methods."""
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
-        return f"{name!r} cannot be a name. Give a short line of text."
+        return f"A policy cannot be named {name!r}. Give a short line of text."
     if name in taken:
         return f"The name {name!r} belongs to one of our methods. Choose another."
     return None

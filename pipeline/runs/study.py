@@ -135,16 +135,16 @@ def cohort_inputs(cohort: Path, tables: Path, extraction: "Extraction") -> Input
 
 def prepare(folder: RunFolder, inputs: Inputs, settings: Settings) -> tuple[Path, "TrajectoryTable"]:
     """Read the table, and save what the learners need unless it is kept. Returns that folder too."""
-    from ..reading import read_trajectories
+    from ..policies.stated import read_with_rules
     from ..study import prepare_learning, study_key
 
     settings = settings.model_copy(update={"test_on": None})  # it changes no split
-    table = read_trajectories(inputs.table, table=settings.table, cohort=settings.cohort)
+    table = read_with_rules(inputs.table, settings, inputs.plugins.rules if inputs.plugins else None)
     key = study_key(table, settings, hospital=inputs.hospital)
     saved = folder.work / "study" / digest(key, code_version(), inputs.nonce)
     if not saved.exists():
         with atomic_folder(saved, private=True) as unfinished:
-            prepare_learning(table, settings).save(unfinished)
+            prepare_learning(table, settings, inputs.plugins).save(unfinished)
     keep_newest(saved, 1)
     return saved, table
 
@@ -219,13 +219,15 @@ def policy_arrays(study: "Study | Path") -> Arrays:
         return pack_folder(Path(scratch, POLICY))
 
 
-def summarise(saved: Path, splits: "Sequence[SplitResult]", out: Path, *, interim: bool = False) -> dict[str, Any]:
+def summarise(
+    saved: Path, splits: "Sequence[SplitResult]", out: Path, inputs: Inputs, *, interim: bool = False
+) -> dict[str, Any]:
     """Write the tables into `out`, and return what the manifest says of the results."""
     from ..study import brief, headline, write_results
     from ..study.population import describe
 
     study = open_study(saved)
-    tables = write_results(study, splits, out, interim=interim)
+    tables = write_results(study, splits, out, interim=interim, real=inputs.source["kind"] == "mimic")
     table, conclusions = headline(tables)
     short_table, paragraphs = brief(tables)
     return {
@@ -233,6 +235,7 @@ def summarise(saved: Path, splits: "Sequence[SplitResult]", out: Path, *, interi
         "headline": records(table),
         "conclusions": conclusions,
         "brief": {"table": records(short_table), "paragraphs": paragraphs},
+        "rules": {name: rule.expressions for name, rule in study.rules.items() if rule.expressions},
         "trajectories": len(study.data),
         "dose_edges": study.schema.dose_edges,
         "population": describe(study),

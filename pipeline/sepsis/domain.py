@@ -10,6 +10,7 @@ from polar_core.data import Floats, Histories, Outcome, Trajectories
 from polar_core.protocols import Learner
 
 from ..domain import Banding, Chart, Concern, Context, Domain, Drug, Measure, Row
+from ..rules.rule import Rule
 from ..tables.files.sheet import Sheet
 from ..tables.making.panel import Panel
 from ..tables.making.trajectories import TrajectoryTable
@@ -18,6 +19,7 @@ from . import features
 from .adjustment import confounder_of, sofa_parts, with_sofa_parts
 from .bedside import Bedside, level_doses
 from .concerns import term_concerns
+from .fluid_rules import CLOVERS, fluid_rules
 from .groups import LEVELS, sepsis_groups
 from .guideline import Guideline
 from .hazards import HAZARDS
@@ -38,6 +40,7 @@ class Sepsis(Domain):
     name = features.DOMAIN
     layouts = LAYOUTS
     hazards = HAZARDS
+    trial = CLOVERS
     bandings = (
         # A pressure of exactly 95 belongs below, so that the outer bands are the states of two hazards.
         Banding("MeanBP", (55, 65, 75, 85, 95 + 1e-9), "pressure", "Mean pressure, mmHg", holds_hazards=True),
@@ -99,6 +102,9 @@ class Sepsis(Domain):
 
     def comparators(self, schema: Schema) -> Mapping[str, Learner]:
         return {"guideline": Guideline(schema)}
+
+    def rules(self, schema: Schema, preset: str | None) -> Mapping[str, Rule]:
+        return fluid_rules(schema) if preset == "trial" else {}
 
     def published_values(self, preset: str | None) -> Mapping[tuple[str, float | None], float]:
         return PUBLISHED_VALUES if preset == "authors" else {}

@@ -25,6 +25,7 @@ _SHARED = {
     "is_primary": "bool",
     "in_sample": "boolean",
     "leads": "boolean",
+    "randomised": "boolean",
     **dict.fromkeys(("unsupported_share", "mean_weight", *_MARGINS), "float64"),
     **dict.fromkeys(("ess", "capped_ess", "largest_share", "split_sd", "chosen_c", "published_value"), "float64"),
     **dict.fromkeys(("splits", "test_patients", "patients_needed"), "int64"),

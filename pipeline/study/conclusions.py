@@ -78,6 +78,11 @@ def is_guess(row: Row) -> bool:
     return pd.notna(row["cause"]) and row["cause"] in NO_FIGURE_CAUSES
 
 
+def is_randomised(row: Row) -> bool:
+    """Whether the table's actions were assigned at random. An earlier release did not say."""
+    return bool(pd.notna(row.get("randomised")) and row["randomised"])
+
+
 def changes_nothing(row: Row) -> bool:
     return bool(row.get("changed_share") == 0)
 

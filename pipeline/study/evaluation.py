@@ -41,7 +41,7 @@ def evaluate(test: Study, policies: Mapping[Label, Sequence[Floats]], *, seed: i
             clusters=test.clusters,
             n_clusters=test.n_clusters,
             subgroups=members_of(test.groups, test.cells, len(test.data)),
-            pairs=compared_pairs(list(policies), test.settings.reference),
+            pairs=compared_pairs(list(policies), test.settings.reference, test.domain.trial),
             q_model=test.plugins.models.q,
         )
 

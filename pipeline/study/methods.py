@@ -15,6 +15,7 @@ from polar_core.protocols import CheckedLearner, Learner
 
 from ..domains import domain_of
 from ..errors import InputError
+from ..rules.rule import Rule, problem_with_name
 from ..settings import METHODS, Settings
 from ..tables.schema import Schema
 
@@ -37,15 +38,15 @@ class Plugins:
 
     learners: Mapping[str, Learner] = field(default_factory=dict)
     models: NuisanceModels = field(default_factory=NuisanceModels)
+    rules: Mapping[str, Rule] = field(default_factory=dict)
+    """Those that hold a function. The others are settings."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.learners, Mapping):
             raise InputError('learners must give each learner a name, as in learners={"mine": learner}.')
         for name, learner in self.learners.items():
-            if not isinstance(name, str) or not name.strip() or not name.isprintable():
-                raise InputError(f"A learner cannot be named {name!r}. Give a short line of text.")
-            if name in METHODS:
-                raise InputError(f"The name {name!r} belongs to one of our methods. Give your learner another.")
+            if problem := problem_with_name(name, METHODS):
+                raise InputError(problem)
             CheckedLearner(name, learner)
 
     def __bool__(self) -> bool:
@@ -53,7 +54,8 @@ class Plugins:
 
     def description(self) -> dict[str, str]:
         """The class of each, for the manifest."""
-        parts = {f"learner {name}": learner for name, learner in self.learners.items()}
+        parts: dict[str, object] = {f"learner {name}": learner for name, learner in self.learners.items()}
+        parts |= {f"rule {name}": rule for name, rule in self.rules.items()}
         parts |= {"behaviour_model": self.models.behaviour, "q_model": self.models.q}
         return {role: type(part).__name__ for role, part in parts.items() if part is not None}
 
@@ -141,4 +143,5 @@ def learners_for(settings: Settings, schema: Schema, own: Mapping[str, Learner] 
     # A domain's comparators that the setting `methods` does not know are always run.
     comparators = domain_of(schema).comparators(schema)
     learners |= {Label(name): learner for name, learner in comparators.items() if name not in METHODS}
-    return learners | {Label(name): CheckedLearner(name, learner) for name, learner in (own or {}).items()}
+    learners.update({Label(name): CheckedLearner(name, learner) for name, learner in (own or {}).items()})
+    return learners

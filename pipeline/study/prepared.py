@@ -21,6 +21,8 @@ from ..errors import InputError
 from ..io.digests import array_digest, digest
 from ..io.mapped import map_arrays, save_arrays
 from ..policies.fitting import check_size
+from ..policies.stated import stated_rules
+from ..rules.rule import Rule
 from ..settings import Settings
 from ..small_cells import Cell, shown_cells
 from ..synthetic import Hospital
@@ -29,7 +31,7 @@ from ..tables import TrajectoryTable
 from ..tables.making.suspicions import cluster_hints
 from ..tables.schema import Schema
 from .diagnostics import behaviour_diagnostics, confounder_strengths
-from .methods import Plugins, learners_for
+from .methods import Label, Plugins, learners_for
 from .pairs import check_reference
 
 MIN_PATIENTS = 4
@@ -74,6 +76,11 @@ class Study:
     @property
     def domain(self) -> Domain:
         return domain_of(self.schema)
+
+    @property
+    def rules(self) -> dict[str, Rule]:
+        """Those that a study judges beside its learners."""
+        return stated_rules(self.settings, self.schema, self.plugins.rules)
 
     def take(self, rows: Rows) -> "Study":
         outcomes = tuple(outcome.take(rows) for outcome in self.outcomes)
@@ -125,7 +132,11 @@ def prepare_learning(table: TrajectoryTable, settings: Settings, plugins: Plugin
     check_size(data, settings, table.name)  # every run saves a POLAR policy, whatever its methods
     # Clusters and subgroups hold whole patients even where splits do not.
     study = _gather(table, settings, plugins)
-    check_reference(learners_for(settings, table.schema, study.plugins.learners), settings.reference)
+    learners = learners_for(settings, table.schema, study.plugins.learners)
+    for name in study.rules:
+        if any(label.method == name for label in learners):
+            raise InputError(f"Both a rule and a learner are named {name!r}. Rename the rule.")
+    check_reference([*learners, *map(Label, study.rules)], settings.reference)
     clusters = patient_folds(table.data.groups, MAX_CLUSTERS, np.random.default_rng(settings.seed))
     data = replace(study.data, patients=data.patients)
     return replace(study, data=data, clusters=clusters, n_clusters=int(clusters.max()) + 1)
@@ -162,7 +173,7 @@ def with_shared_models(study: Study, table: TrajectoryTable, *, threads: int = 1
             column = table.propensity_columns[error.stage] if table.propensity_columns else "propensity"
             problem = " ".join([str(error), *cluster_hints(table.screening)])
             raise InputError(f"{table.name}, column `{column}`: {problem}") from None
-        strengths = confounder_strengths(adjustment, seen, table.schema)
+        strengths = [] if table.schema.randomised else confounder_strengths(adjustment, seen, table.schema)
     diagnostics: dict[str, list[dict[str, Any]]] = {"behaviour": [], "calibration": [], "confounders": strengths}
     if data.propensities is None and (settings.evaluation.behaviour == "cross_fitted" or classifier is not None):
         diagnostics |= behaviour_diagnostics(adjustment)

@@ -22,6 +22,7 @@ from .prepared import Study, prepare_evaluation
 from .safety import safety_tables
 from .split import SplitResult, judge
 from .summary import labels_of, split_mean, verdict_tables
+from .trial_check import with_trial
 from .wording.conclusions import conclusions_table
 from .wording.verdicts import UNDEFINED
 
@@ -48,6 +49,7 @@ _CALIBRATION = {
     **dict.fromkeys(("bin_low", "bin_high", "predicted", "observed"), "float64"),
     "pairs": "int64",
 }
+DETAIL_TABLES = ("values", "actions", "weights", "behaviour", "calibration")
 
 
 def evaluation_tables(
@@ -56,40 +58,49 @@ def evaluation_tables(
     settings: Settings,
     plugins: Plugins | None = None,
     in_sample: Iterable[str] = (),
+    *,
+    details: bool = False,
 ) -> dict[str, pd.DataFrame]:
     """The result tables of policies from elsewhere, judged on all of `table`.
 
     `in_sample` names the methods that were fitted to some of its patients. `table.in_sample` says so of all.
+    `details` adds the `DETAIL_TABLES`, which a report needs.
     """
     check_reference(policies, settings.reference)
     flattered = (label.method for label in policies) if table.in_sample else in_sample
     study = replace(prepare_evaluation(table, settings, plugins), in_sample=tuple(flattered))
-    return judged_tables(study, [judge(study, policies, seed=settings.seed)])
+    splits = [judge(study, policies, seed=settings.seed)]
+    return judged_tables(study, splits) | (_detail_tables(study, splits) if details else {})
 
 
-def judged_tables(study: Study, splits: Sequence[SplitResult]) -> dict[str, pd.DataFrame]:
-    """The conclusions, and the tables that they rest on."""
+def judged_tables(study: Study, splits: Sequence[SplitResult], *, real: bool = False) -> dict[str, pd.DataFrame]:
+    """The conclusions, and the tables that they rest on. `real`: the patients are known to be real ones."""
     tables = verdict_tables(study, splits)
+    if "contrasts" in tables:
+        tables["contrasts"] = with_trial(tables["contrasts"], study, real=real)
     if splits[0].action_totals is not None:
         totals = split_mean(split.action_totals for split in splits)
         tables |= safety_tables(study, labels_of(splits[0]), totals)
     return {"conclusions": conclusions_table(tables), **tables}
 
 
-def write_results(
-    study: Study, splits: Sequence[SplitResult], out: Path, *, interim: bool = False
-) -> dict[str, pd.DataFrame]:
-    """Write every table into `out`, and return them by name. `interim` tables get a column of that name."""
+def _detail_tables(study: Study, splits: Sequence[SplitResult]) -> dict[str, pd.DataFrame]:
     values = typed([row for split in splits for row in _value_rows(study, split)], _VALUES)
     values.loc[values["value"].isna(), "null_reason"] = UNDEFINED
-    tables = {
-        **judged_tables(study, splits),
+    return {
         "values": values,
         "actions": _actions(study.schema, splits),
         "weights": _weights(splits),
         "behaviour": typed(study.diagnostics["behaviour"], _BEHAVIOUR),
         "calibration": typed(study.diagnostics["calibration"], _CALIBRATION),
     }
+
+
+def write_results(
+    study: Study, splits: Sequence[SplitResult], out: Path, *, interim: bool = False, real: bool = False
+) -> dict[str, pd.DataFrame]:
+    """Write every table into `out`, and return them by name. `interim` tables get a column of that name."""
+    tables = judged_tables(study, splits, real=real) | _detail_tables(study, splits)
     if leaves := [{"split": split.split, **leaf} for split in splits for leaf in split.rules]:
         tables["rules"] = typed(leaves, _RULES)
     for name, frame in tables.items():

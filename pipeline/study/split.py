@@ -21,6 +21,7 @@ from polar_core.threads import one_thread
 from ..domain import Context
 from ..domains import domain_of
 from ..policies.rules import rules
+from ..rules.binding import bind
 from ..tables.schema import Schema
 from .evaluation import evaluate, sampling_estimates, with_propensities
 from .methods import FIXED_COMPARATORS, Label, learners_for
@@ -69,7 +70,9 @@ class Learned:
     closing: Schema | None = None
     """Where hazards are closed, what gives the actions their doses."""
     unscaled: frozenset[Label] = frozenset()
-    """The domain's comparators, which take raw histories."""
+    """The domain's comparators and the stated rules, which take raw histories."""
+    stated: frozenset[Label] = frozenset()
+    """The rules. They are judged as they were stated, so hazards stay open to them."""
 
     def closed(self, data: Trajectories, context: Context | None = None) -> Trajectories:
         """Raw `data` with the actions that are open to a learner."""
@@ -82,6 +85,7 @@ class Learned:
         allowed = self.closed(data, context).allowed
         scaled = self.scaling.apply(data)
         views = {"raw": replace(data, allowed=allowed), "open": scaled, "closed": replace(scaled, allowed=allowed)}
+        views["stated"] = data
         answers: dict[Label, list[Floats]] = {label: [] for label in self.policies}
         for k, n_actions in enumerate(data.n_actions):
             at_risk = data.at_risk(k)
@@ -103,14 +107,14 @@ class Learned:
         for label, policy in self.policies.items():
             if label not in self.unscaled:
                 policy = through(self.scaling.histories, policy)
-            if self.closing and self._view(label) != "open":
+            if self.closing and self._view(label) in ("raw", "closed"):
                 policy = through(partial(domain_of(self.closing).close_hazards, schema=self.closing), policy)
             policies[label] = policy
         return policies
 
     def _view(self, label: Label) -> str:
         if label in self.unscaled:
-            return "raw"
+            return "stated" if label in self.stated else "raw"
         return "open" if label.method in FIXED_COMPARATORS else "closed"
 
 
@@ -130,13 +134,16 @@ def learn(study: Study, rows: Bools, *, seed: int) -> Learned:
     train, learners = scaling.apply(raw), learners_for(settings, study.schema, study.plugins.learners)
     unscaled = frozenset(map(Label, study.domain.comparators(study.schema)))
     polar = {label: learner for label, learner in learners.items() if isinstance(learner, Polar)}
+    fitted = {label: learner.fit(raw if label in unscaled else train, seed=seed) for label, learner in learners.items()}
+    stated = {Label(name): bind(name, rule, study.schema, study.data) for name, rule in study.rules.items()}
     return Learned(
         scaling,
-        {label: learner.fit(raw if label in unscaled else train, seed=seed) for label, learner in learners.items()},
+        {**fitted, **stated},
         {label: learner.pessimism(train, seed=seed) for label, learner in polar.items() if learner.c is None},
         {label: learner.fit_grid(train, seed=seed) for label, learner in polar.items() if learner.c is not None},
         closing,
-        unscaled,
+        unscaled | set(stated),
+        frozenset(stated),
     )
 
 

@@ -76,6 +76,7 @@ def _outcomes_table(pooled: Pooled, splits: Sequence[SplitResult]) -> pd.DataFra
         "patients_needed": splits[0].evaluation.patients_needed,
         "confidence": study.settings.evaluation.confidence,
         "domain": study.domain.name,
+        "randomised": study.schema.randomised,
     }
     rows = []
     for r, outcome in enumerate(study.outcomes):
@@ -158,7 +159,7 @@ def _judgement(pooled: Pooled, findings: Findings, r: int, p: int) -> dict[str, 
     """The verdict with its grounds, and for a "better" the hidden confounder that would erase it."""
     result = verdict(findings)
     columns = {**result._asdict(), "reason": reason(result.cause, findings), **margin_columns(findings)}
-    if result.verdict == "better":
+    if result.verdict == "better" and not pooled.study.schema.randomised:
         room = min(abs(findings.difference.low), abs(findings.difference.high))
         strength = strength_to_erase(room, pooled.confounding_losses[r, p])
         strongest = next(iter(pooled.study.diagnostics.get("confounders", [])), None)
@@ -192,6 +193,8 @@ def _clinician_row(pooled: Pooled, r: int) -> dict[str, Any]:
 
 
 def _sensitivity_rows(pooled: Pooled) -> Iterator[dict[str, Any]]:
+    if pooled.study.schema.randomised:  # nothing hidden can have guided a lot
+        return
     for r, outcome in enumerate(pooled.study.outcomes):
         sign = 1 if outcome.better == "higher" else -1
         for p, label in enumerate(pooled.labels):

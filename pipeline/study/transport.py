@@ -10,6 +10,7 @@ from polar_core.threads import one_thread
 from ..policies.probabilities import MatchedTable, match_table
 from ..policies.saved import SavedPolicy, sketch
 from ..policies.size import check_enough
+from ..rules.binding import bind, rule_warnings
 from ..synthetic import Hospital
 from ..synthetic.truth import Truth
 from ..tables.files.forms import Source
@@ -28,6 +29,8 @@ def match_population(study: Study, other: Source) -> MatchedTable:
     description = SavedPolicy(None, study.schema, settings.model_dump(mode="json"), seen)  # type: ignore[arg-type]
     matched = match_table(other, description, settings)
     check_enough(matched.table)
+    for name, rule in study.rules.items():
+        matched.table.warnings.extend(rule_warnings(bind(name, rule, study.schema, data), matched.decisions_taken()))
     return matched
 
 

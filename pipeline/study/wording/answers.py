@@ -96,7 +96,8 @@ def _findings(reward: Row) -> Iterator[str]:
         yield capitalised(obstacle)
     if is_guess(reward) or pd.isna(reward["difference"]):
         return
-    yield f"The {'gain' if reward['better'] == 'higher' else 'difference'} is {difference(reward, with_level=True)}"
+    size = difference(reward, with_level=True)
+    yield f"The gain is {size}" if reward["better"] == "higher" else f"The difference is {size}, and lower is better"
     best_case = reward["difference_high"] if reward["better"] == "higher" else -reward["difference_low"]
     if reward["verdict"] == "cannot tell" and best_case > 0:
         yield f"The data rule out a gain of more than {amount(best_case, reward)}"

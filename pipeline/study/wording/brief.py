@@ -8,9 +8,10 @@ from ...domain import Row
 from ...settings import METHODS
 from ..conclusions import ANCHORED, Tables, conclude, is_guess, leaders, primary_outcomes
 from .answers import Answer, answers
-from .headline import AUTHORS_PRESET, NOT_ADVICE, results_table, too_few_patients
+from .headline import AUTHORS_PRESET, not_advice, results_table, too_few_patients
 from .names import capitalised, policy_name
 from .numbers import difference
+from .trial import trial_paragraphs
 from .verdicts import OBSTACLES
 
 _BASELINES = ("dtr_q", "boosted_q", "dtrreg", "ddqn", "mopo", "milo")
@@ -34,7 +35,12 @@ def brief(tables: Tables) -> tuple[pd.DataFrame, list[str]]:
     else:
         paragraphs = [" ".join(f"{sentence}." for sentence in _sentences(answer)) for answer in answers(tables)]
         paragraphs += _contrasts(tables)
-    return table.drop(columns=hidden).reset_index(), [*paragraphs, *[AUTHORS_PRESET] * is_reproduction, NOT_ADVICE]
+    paragraphs += trial_paragraphs(tables)
+    return table.drop(columns=hidden).reset_index(), [
+        *paragraphs,
+        *[AUTHORS_PRESET] * is_reproduction,
+        not_advice(tables),
+    ]
 
 
 def _sentences(answer: Answer) -> Iterator[str]:

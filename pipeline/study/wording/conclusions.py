@@ -8,15 +8,15 @@ import pandas as pd
 from ...domain import Concern, Domain, Row
 from ...domains import domain_of_results
 from ..columns import CONCLUSION_COLUMNS, typed
-from ..conclusions import NOTICEABLE, Conclusion, Tables, changes_nothing, conclude, is_guess
-from .names import capitalised, listed, outcome_name, subject
+from ..conclusions import NOTICEABLE, Conclusion, Tables, changes_nothing, conclude, is_guess, is_randomised
+from .names import capitalised, listed, outcome_name, subject, usual_care
 from .numbers import difference, is_risk, percent
 from .verdicts import OBSTACLES, confounder_to_erase
 
 _CLAIMS = {
-    "better": "is estimated to do better than the clinicians",
-    "worse": "is estimated to do worse than the clinicians",
-    "cannot tell": "cannot be told apart from the clinicians",
+    "better": "is estimated to do better than",
+    "worse": "is estimated to do worse than",
+    "cannot tell": "cannot be told apart from",
 }
 
 
@@ -81,8 +81,9 @@ def _key(concern: Concern) -> str:
 def claim(reward: Row, domain: Domain) -> str:
     """What follows the subject."""
     if changes_nothing(reward):
-        return "changes nothing of usual care"
-    words = "cannot be judged against the clinicians" if reward["cause"] in OBSTACLES else _CLAIMS[reward["verdict"]]
+        return f"changes nothing of {usual_care(reward) if is_randomised(reward) else 'usual care'}"
+    words = "cannot be judged against" if reward["cause"] in OBSTACLES else _CLAIMS[reward["verdict"]]
+    words += f" {usual_care(reward)}"
     return words if reward["outcome"] == "reward" else f"{words} on {outcome_name(reward['outcome'], domain)}"
 
 

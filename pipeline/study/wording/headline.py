@@ -8,19 +8,29 @@ from polar_core.ope.verdict import MIN_ESS
 
 from ...domain import Domain, Row
 from ...domains import domain_of_results
-from ..conclusions import Tables, changes_nothing, conclude, every_outcome, is_guess, leaders, primary_outcomes, rows_of
+from ..conclusions import (
+    Tables,
+    changes_nothing,
+    conclude,
+    every_outcome,
+    is_guess,
+    is_randomised,
+    leaders,
+    primary_outcomes,
+    rows_of,
+)
 from .conclusions import conclusions_table, predicate
 from .names import listed, outcome_name, policy_name
 from .numbers import difference, digits_for, is_risk, percent
+from .trial import trial_paragraphs
 from .verdicts import CAUSES
 
 AUTHORS_PRESET = (
     "The authors' preset reproduces the paper's figure and is no sound evaluation. Each state already holds the effect "
     "of its action, and the behaviour model is scored on its own rows."
 )
-NOT_ADVICE = (
-    "All this assumes that the records hold everything that guided treatment. It is research, not clinical advice."
-)
+_ASSUMED_OF_CARE = "the records hold everything that guided treatment"
+_ASSUMED_OF_TRIAL = "the actions were assigned at random, as the settings say"
 
 
 def headline(tables: Tables | pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -62,6 +72,12 @@ def results_table(tables: Tables) -> pd.DataFrame:
     return pd.DataFrame(rows).drop(columns=[name for name, column in optional.items() if summary[column].isna().all()])
 
 
+def not_advice(tables: Tables) -> str:
+    """The last lines."""
+    assumed = _ASSUMED_OF_TRIAL if is_randomised(every_outcome(tables).iloc[0].to_dict()) else _ASSUMED_OF_CARE
+    return f"All this assumes that {assumed}. It is research, not clinical advice."
+
+
 def too_few_patients(outcomes: pd.DataFrame) -> str | None:
     n_patients, needed = outcomes[["test_patients", "patients_needed"]].iloc[0]
     if n_patients >= needed:
@@ -101,13 +117,14 @@ def _lines(tables: Tables) -> Iterator[str]:
         if thin := (summary.loc[summary["estimator"] == "wis", "ess"] < MIN_ESS).sum():
             which = f"For {thin} of the {len(judged)} policies, " * (len(judged) > 1)
             yield f"{which}`wis` rests on too few patients to mean much: its own ESS is below {MIN_ESS:.0f}."
+    yield from trial_paragraphs(tables)
     if summary["published_value"].notna().any():
         yield AUTHORS_PRESET
     estimators = "".join(
         f"Value, gain and ESS are by `{name}`; `wis` is the paper's estimator. "
         for name in judged["estimator"].unique()
     )
-    yield estimators + NOT_ADVICE
+    yield estimators + not_advice(tables)
 
 
 def _further_outcomes(outcomes: pd.DataFrame, lead: Row, domain: Domain) -> Iterator[str]:
@@ -117,7 +134,8 @@ def _further_outcomes(outcomes: pd.DataFrame, lead: Row, domain: Domain) -> Iter
         name = outcome_name(row["outcome"], domain)
         if is_risk(row) and pd.notna(row["value"]):
             kind = "risk" if row["better"] == "lower" else "chance"
-            theirs = f"the clinicians' {usual[row['outcome']]:.1%}"
+            whose = "the trial's" if is_randomised(row) else "the clinicians'"
+            theirs = f"{whose} {usual[row['outcome']]:.1%}"
             if is_guess(row):  # a guessed mortality would be quoted all the same
                 yield f"Cannot tell its {kind} of {name}, beside {theirs}: {CAUSES[row['cause']]}."
             else:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ...domain import Domain
+from ...domain import Domain, Row
+from ..conclusions import is_randomised
 
 METHOD_NAMES = {
     "polar_cv": "POLAR, c by CV",
@@ -22,6 +23,8 @@ METHOD_NAMES = {
     "imitation": "Imitation",
     "clinician": "Clinicians",
 }
+AS_ASSIGNED = "As assigned"
+"""The clinicians' name in a trial."""
 _SUBJECTS = {
     "polar_cv": "POLAR",
     "policy": "The policy",
@@ -42,6 +45,11 @@ def subject(method: str, c: float | None) -> str:
 def policy_name(method: str, c: float | None) -> str:
     """A policy in a table, by its key."""
     return method if pd.isna(c) else f"{method} c={c:g}"
+
+
+def usual_care(row: Row) -> str:
+    """What a policy is compared with."""
+    return "the trial's assignment" if is_randomised(row) else "the clinicians"
 
 
 def outcome_name(outcome: str, domain: Domain) -> str:

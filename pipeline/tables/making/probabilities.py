@@ -50,9 +50,14 @@ def read_probabilities(sheet: Sheet, panel: Panel, keep: Ints) -> list[StageProb
     if not len(sheet):
         raise sheet.error("the table has no rows below its header. Give one with data.")
     refuse_stray_rows(sheet, id_column)
-    if (
-        sheet.has("unfamiliar", "closed") and sheet.path and sheet.path.suffix.lower() == ".csv"
-    ):  # as `recommend` wrote it
+    if (proposed := sheet.find("proposed")) and not sheet.is_empty(proposed):
+        raise sheet.error(
+            "these probabilities answer the actions that the clinicians proposed. Judging such a policy needs its "
+            "answers to all other proposals too, so give the policy itself.",
+            column=proposed,
+        )
+    written_by_recommend = sheet.has("unfamiliar", "closed")
+    if written_by_recommend and sheet.path and sheet.path.suffix.lower() == ".csv":
         _restore_text(sheet, id_column)
         _restore_text(sheet, action_column)
     own_actions = {label for stage in panel.stages if stage.action for label in stage.action.labels or ()}

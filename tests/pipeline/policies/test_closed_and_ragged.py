@@ -1,6 +1,7 @@
 """Ends, losses and closed actions through `fit`, `recommend` and `evaluate`; codes, times and spreadsheets too."""
 
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pytest
 from pipeline import api
 from pipeline.api import commands
 from pipeline.errors import InputError
-from pipeline.policies.probabilities import probabilities_on, saved_policy_on
+from pipeline.policies.lineup import line_up
 from pipeline.settings import load_settings
 from tests.pipeline.tables.examples import sepsis_bins
 
@@ -37,6 +38,11 @@ def clinic(n, seed):
 
 TRAINING, HELD_OUT = clinic(200, 0), clinic(100, 1)
 ALLERGIC = HELD_OUT.query("stage == 1")["open"].to_numpy() == "rest"
+
+
+def lined_up(source, policy, settings):
+    lineup = line_up(source, {"policy": policy}, settings)
+    return replace(lineup.table, in_sample=bool(lineup.in_sample)), lineup.probabilities["policy"]
 
 
 @pytest.fixture(scope="module")
@@ -66,30 +72,30 @@ def test_an_action_that_such_patients_never_got_is_marked():
 
 
 def test_a_saved_policy_reads_a_table_like_its_own_and_agrees_with_its_recommendations(policy):
-    table, direct = saved_policy_on(HELD_OUT, policy, USUAL)
+    table, direct = lined_up(HELD_OUT, policy, USUAL)
     assert table.data.lengths.tolist() == HELD_OUT.groupby("id").size().tolist()
     assert ([outcome.name for outcome in table.outcomes], list(table.groups)) == (["died"], ["sex"])
     assert not table.in_sample
     assert (direct[0][ALLERGIC] == [0, 1]).all()
-    again = probabilities_on(HELD_OUT, api.recommend(policy, HELD_OUT), load_settings(overrides={"table": TABLE}))[1]
+    again = lined_up(HELD_OUT, api.recommend(policy, HELD_OUT), load_settings(overrides={"table": TABLE}))[1]
     np.testing.assert_allclose(again, direct)
 
 
 def test_anyones_probabilities_are_kept_to_the_open_actions():
     always = HELD_OUT[["id", "stage"]].assign(action="drug", probability=1)
-    table, probabilities = probabilities_on(HELD_OUT, always, load_settings(overrides={"table": TABLE}))
+    table, probabilities = lined_up(HELD_OUT, always, load_settings(overrides={"table": TABLE}))
     assert (probabilities[0][:, 1] == ALLERGIC).all()
     assert f"At {(HELD_OUT['open'] == 'rest').sum()} decisions the policy chooses" in table.warnings[-1]
 
 
 def test_training_data_are_known_again_however_they_end_and_through_a_csv_file(policy, tmp_path):
-    assert "fitted to all of these" in " ".join(saved_policy_on(TRAINING, policy, USUAL)[0].warnings)
+    assert "fitted to all of these" in " ".join(lined_up(TRAINING, policy, USUAL)[0].warnings)
     for frame, expected in ((TRAINING, True), (TRAINING.query("id < 60"), True), (HELD_OUT, False)):
-        assert saved_policy_on(frame, policy, USUAL)[0].in_sample == expected
+        assert lined_up(frame, policy, USUAL)[0].in_sample == expected
         commands.recommend_to_file(policy, frame, tmp_path / "advice.csv")
         settings = load_settings(overrides={"table": TABLE})
-        assert probabilities_on(frame, tmp_path / "advice.csv", settings)[0].in_sample == expected
-        assert probabilities_on(frame, api.recommend(policy, frame), settings)[0].in_sample == expected
+        assert lined_up(frame, tmp_path / "advice.csv", settings)[0].in_sample == expected
+        assert lined_up(frame, api.recommend(policy, frame), settings)[0].in_sample == expected
 
 
 def test_a_policy_that_avoids_hazards_does_so_wherever_it_is_asked():
@@ -99,7 +105,7 @@ def test_a_policy_that_avoids_hazards_does_so_wherever_it_is_asked():
     untreated = api.recommend(policy, bins).query("stage == 1 and action == 0")
     assert untreated["closed"][shocked].all()
     assert (untreated["probability"][shocked] == 0).all()
-    table, probabilities = saved_policy_on(bins, policy, USUAL)
+    table, probabilities = lined_up(bins, policy, USUAL)
     np.testing.assert_allclose(probabilities[0][:, 0], untreated["probability"])
     assert table.data.allowed is None  # other policies on this table may take those actions
 
@@ -108,7 +114,7 @@ def test_a_policy_that_avoids_hazards_does_so_wherever_it_is_asked():
 def test_recommendations_keep_their_doses_on_a_table_with_other_edges(name, tmp_path):
     policy, other = api.fit(sepsis_bins(40), c=1, settings=QUICK), sepsis_bins(30, seed=1)
     commands.recommend_to_file(policy, other, tmp_path / name)
-    table, direct = probabilities_on(other, tmp_path / name, USUAL)[0], saved_policy_on(other, policy, USUAL)[0]
+    table, direct = lined_up(other, tmp_path / name, USUAL)[0], lined_up(other, policy, USUAL)[0]
     np.testing.assert_array_equal(table.data.actions, direct.data.actions)
     assert "cut at the policy's" in " ".join(table.notes)
 
@@ -123,8 +129,8 @@ def test_text_stays_text_in_a_spreadsheet_and_comes_back(tmp_path):
     with (tmp_path / "advice.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert ({row["id"][:3] for row in rows}, {row["action"] for row in rows}) == ({"'=A"}, {"'+x", "-1"})
-    direct = saved_policy_on(table, policy, USUAL)[1]
-    np.testing.assert_allclose(probabilities_on(table, tmp_path / "advice.csv", USUAL)[1], direct)
+    direct = lined_up(table, policy, USUAL)[1]
+    np.testing.assert_allclose(lined_up(table, tmp_path / "advice.csv", USUAL)[1], direct)
 
 
 def test_codes_and_their_labels_serve_alike(tmp_path):
@@ -137,7 +143,7 @@ def test_codes_and_their_labels_serve_alike(tmp_path):
             pd.testing.assert_frame_equal(api.recommend(policy, other), api.recommend(policy, training))
     for action in (2, "rest"):
         always = WHOLE[["id", "stage"]].assign(action=action, probability=1)
-        assert (np.array(probabilities_on(tmp_path / "t.sav", always, USUAL)[1]) == [0, 1]).all()
+        assert (np.array(lined_up(tmp_path / "t.sav", always, USUAL)[1]) == [0, 1]).all()
 
 
 def test_a_policy_and_probabilities_keep_to_the_times_of_the_stages():
@@ -147,5 +153,5 @@ def test_a_policy_and_probabilities_keep_to_the_times_of_the_stages():
     pd.testing.assert_frame_equal(api.recommend(policy, WHOLE), advice)
     with pytest.raises(InputError, match="has stage '6' but no stage '0'"):
         api.recommend(policy, months.query("stage == 6"))
-    by_month = probabilities_on(months, advice.assign(stage=6 * advice["stage"] - 6), USUAL)[1]
-    np.testing.assert_array_equal(by_month, probabilities_on(months, advice, USUAL)[1])
+    by_month = lined_up(months, advice.assign(stage=6 * advice["stage"] - 6), USUAL)[1]
+    np.testing.assert_array_equal(by_month, lined_up(months, advice, USUAL)[1])
