@@ -29,7 +29,12 @@ def hospital_table(hospital: Hospital, stays: int, seed: int, settings: Settings
     """What extraction and reading would give for this hospital, without the files."""
     cohort = hospital.sample(stays, seed=seed, settings=settings.cohort)
     variables = tuple(Variable(name=name) for name in features_of(settings.cohort.features))
-    stage = StageSchema(variables=variables, actions=tuple(range(N_ACTIONS)), coordinates=ACTION_COORDINATES.tolist())
+    stage = StageSchema(
+        variables=variables,
+        actions=tuple(range(N_ACTIONS)),
+        coordinate_names=("action_iv", "action_vp"),
+        coordinates=ACTION_COORDINATES.tolist(),
+    )
     schema = Schema(
         stages=(stage,) * settings.cohort.stages,
         closing=variables,

@@ -34,7 +34,7 @@ def fluid_rules(schema: Schema) -> dict[str, Rule]:
     one until the pressure is far below it. An unknown pressure leaves the vasopressor as chosen.
     """
     columns = {variable.name for variable in schema.stages[0].variables}
-    if "MeanBP" not in columns:
+    if "MeanBP" not in columns or not schema.stages[0].coordinate_names:
         return {}
     running = "coalesce(vp_dose, 0) > 0" if "vp_dose" in columns else "coalesce(previous_action_vp, action_vp) > 0"
     return {
