@@ -21,7 +21,10 @@ SIZES = (500, 2000, 8000)
 
 
 def measure(world: LearningWorld, n: int, seed: int) -> dict[str, float]:
-    """At the second decision of new patients. The clinicians here never take the last action, nor its top dose."""
+    """At the last decision of new patients, where no next state counts.
+
+    The clinicians here never take the last action, nor its top dose.
+    """
     last = world.levels[-1] - 1
 
     def habit(case: Case) -> Floats:
@@ -31,11 +34,11 @@ def measure(world: LearningWorld, n: int, seed: int) -> dict[str, float]:
     raw, new = own.sample(n, seed), own.sample(1000, seed + 10**5)
     scaling, rows = Scaling.fit(raw), np.arange(len(new))
     dynamics = fit_dynamics(scaling.apply(raw), PolarSettings(), seed=seed)
-    histories = scaling.histories(new.histories(1))
+    histories = scaling.histories(new.histories(new.n_stages - 1))
     prediction = dynamics.mean(histories, dynamics.all_actions(histories), states=False)
-    errors = np.abs(prediction.rewards - world.expected_rewards(new.histories(1)))
-    bounded = errors <= 1.96 * prediction.uncertainty * dynamics.transitions[1].reward_noise
-    found = {"Gamma": prediction.uncertainty[rows, new.actions[:, 1]], "bounded": bounded[rows, new.actions[:, 1]]}
+    errors = np.abs(prediction.rewards - world.expected_rewards(new.histories(new.n_stages - 1)))
+    bounded = errors <= 1.96 * prediction.uncertainty * dynamics.noise_scale
+    found = {"Gamma": prediction.uncertainty[rows, new.actions[:, -1]], "bounded": bounded[rows, new.actions[:, -1]]}
     if last > 1:
         found |= {"Gamma, never taken": prediction.uncertainty[:, -1], "bounded, never taken": bounded[:, -1]}
     return {name: float(values.mean()) for name, values in found.items()}

@@ -68,10 +68,11 @@ class Build:
             found = self._announced(
                 "Summarise the splits", study.summarise, self.saved, self.splits.results, stage, inputs
             )
-        study.stage_policy(self.checkpoints, stage, private=self.settings.private_files)
+        policy_warnings = study.stage_policy(self.checkpoints, stage, private=self.settings.private_files)
         if inputs.cohort:
             sources.stage_cohort(self.folder, stage, private=self.settings.private_files)
         manifest = self._manifest(key=self.key, splits_computed=computed, **found)
+        manifest["warnings"] += policy_warnings
         if inputs.other:
             manifest["transport"] = transport.summarise(self.checkpoints.load(name), inputs, other, stage, manifest)
         manifest["drift"] = drift(previous, stage, manifest)

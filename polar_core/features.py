@@ -13,7 +13,10 @@ Expansion = Callable[[Floats], Floats]
 
 # A coordinate with more values than this is treated as a smooth dose, not as a set of levels.
 _MAX_LEVELS = 12
-_WINDOW_FEATURES, _SHORTEST_WINDOW, _LONGEST_WINDOW = 130, 2, 5
+# The default window limits the cost: it holds about so many features, which is three states of the sepsis cohort.
+_WINDOW_FEATURES = 130
+_SHORTEST_WINDOW = 2
+_LONGEST_WINDOW = 5
 
 
 class Source(NamedTuple):
@@ -22,6 +25,11 @@ class Source(NamedTuple):
     stage: int
     feature: int | None
     """The column of that stage's state. None stands for its action."""
+
+
+def are_labels(coordinates: Floats) -> bool:
+    """Whether the actions are mere names, so that each has its own indicator as coordinates."""
+    return np.array_equal(coordinates, np.eye(len(coordinates)))
 
 
 def action_levels(coordinates: Floats) -> Floats:
@@ -70,7 +78,9 @@ def history_matrix(
         aligned: Give every stage the same columns, for a model that serves them all: states and actions from the
             latest back, then the stage. Before the first stage, a patient counts as unchanged and untreated.
     """
-    stage, n, n_stages = histories.stage, len(histories), len(action_tables)
+    stage = histories.stage
+    n = len(histories)
+    n_stages = len(action_tables)
     if aligned:
         stages = [stage - lag for lag in range(min(window or n_stages, n_stages))]
         acted = stages[1:]
@@ -100,10 +110,18 @@ class Layout(NamedTuple):
     """The latest first."""
     doses: range
     stage: range
+    levels: range = range(0)
+    """Indicators of the latest state's levels, where an encoder adds them."""
+    n_joint: int = 0
+    """How many features of both history and action it adds after `width`, each with a column for every action."""
+
+    @property
+    def older_states(self) -> range:
+        return range(self.states[0].stop, self.states[-1].stop)
 
     @property
     def width(self) -> int:
-        return self.stage.stop
+        return max(self.stage.stop, self.levels.stop)
 
 
 @storable
@@ -128,7 +146,9 @@ class RecentHistory:
         return cls(tuple(np.pad(table, [(0, 0), (0, width - table.shape[1])]) for table in doses), window, aligned)
 
     def __call__(self, histories: Histories) -> Floats:
-        stage, n, last = histories.stage, len(histories), len(self.doses) - 1
+        stage = histories.stage
+        n = len(histories)
+        last = len(self.doses) - 1
         states, acted, summed = self._stages(stage)
         given = {k: self.doses[k][histories.actions[:, k]] for k in range(stage)}
         nothing = np.zeros((n, self.doses[0].shape[1]), dtype=np.float32)
@@ -152,7 +172,7 @@ class RecentHistory:
         features: list[tuple[Source, ...]] = [
             (Source(k, j),) for k in states for j in range(histories.states[k].shape[1])
         ]
-        return features + [own for own in doses for _ in self.doses[0].T]
+        return features + [actions for actions in doses for _ in self.doses[0].T]
 
     def _stages(self, stage: int) -> tuple[list[int], list[int], bool]:
         """Those whose states and whose doses are shown, negative before the first; and whether doses are summed."""
@@ -169,7 +189,8 @@ def softmax(logits: Floats, axis: int = -1) -> Floats:
     """Unlike SciPy's, this gives exact zeros for far smaller logits: subnormal floats slow all that follows."""
     weights = logits - logits.max(axis=axis, keepdims=True)
     # Against a scalar, NumPy's maximum is twice as slow as against a row.
-    floor, kept = np.full(weights.shape[-1], -60, weights.dtype), weights > -60
+    floor = np.full(weights.shape[-1], -60, weights.dtype)
+    kept = weights > -60
     np.exp(np.maximum(weights, floor, out=weights), out=weights)
     weights *= kept
     weights /= weights.sum(axis=axis, keepdims=True)

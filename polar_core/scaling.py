@@ -11,8 +11,8 @@ from polar_core.storage import storable
 
 __all__ = ["Scaling"]
 
-_TAIL = 0.001
-_LINEAR_IQRS = 1.5
+_TAIL = 0.001  # the share of values beyond each end of the range, where recording errors gather
+_LINEAR_IQRS = 1.5  # two standard deviations of a normal law, so that such a feature stays nearly as it is
 
 
 @storable
@@ -38,13 +38,15 @@ class FeatureScaling:
         if kind == "minmax":
             return cls(median, None, minimum, maximum)
         rare = low == high
-        low, high = np.where(rare, minimum, low), np.where(rare, maximum, high)
+        low = np.where(rare, minimum, low)
+        high = np.where(rare, maximum, high)
         spread = np.where(upper > lower, _LINEAR_IQRS * (upper - lower), (high - low) / 4)
         return cls(median, np.where(spread > 0, spread, 1.0), low, high)
 
     def unclipped(self, values: Floats) -> Floats:
         """The scaled values before they are held to [0, 1]. A constant feature gives 0."""
-        low, high = self._warp(self.low), self._warp(self.high)
+        low = self._warp(self.low)
+        high = self._warp(self.high)
         width = np.where(high > low, high - low, np.inf)
         return (self._warp(np.where(np.isnan(values), self.median, values)) - low) / width
 
@@ -53,7 +55,8 @@ class FeatureScaling:
 
     def raw(self, scaled: Floats) -> Floats:
         """The values, in the features' own units, that are scaled to these."""
-        low, high = self._warp(self.low), self._warp(self.high)
+        low = self._warp(self.low)
+        high = self._warp(self.high)
         warped = low + scaled * (high - low)
         return warped if self.spread is None else self.median + self.spread * np.sinh(warped)
 

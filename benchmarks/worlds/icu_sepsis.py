@@ -2,7 +2,7 @@
 
 A patient is in one of 713 states, and shows the 47 features of its centre and then its SOFA. There are 5 x 5 doses.
 Only the package's data file is read, because importing the package would load gym. Policies take raw histories here:
-wrap a learned one in `OnRawHistories`.
+pass a learned one `through` its scaling.
 """
 
 from collections.abc import Iterator

@@ -1,6 +1,6 @@
 """What the simulated worlds share: stays under usual care, and the true gain of any policy.
 
-Policies take raw histories here: wrap a learned one in `OnRawHistories`.
+Policies take raw histories here: pass a learned one `through` its scaling.
 """
 
 from abc import ABC, abstractmethod

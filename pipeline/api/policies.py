@@ -173,6 +173,7 @@ def fit_quietly(source: Source, method: str, c: Pessimism, settings: Settings) -
 
     from ..policies.fitting import check_size, fit_saved_policy
     from ..study.methods import check_method, learner_for
+    from ..study.wording.cross_validation import usual_care_warnings
 
     method = check_method(method)
     pessimism = pessimism_from(c)
@@ -192,4 +193,5 @@ def fit_quietly(source: Source, method: str, c: Pessimism, settings: Settings) -
     saved = fit_saved_policy(
         table.data, table.schema, settings, method=method, learner=learner, notes=table.notes, context=table.context
     )
+    messages += usual_care_warnings(saved.fitted)
     return TreatmentPolicy(**{field.name: getattr(saved, field.name) for field in fields(saved)}), messages

@@ -242,9 +242,14 @@ def summarise(
     }
 
 
-def stage_policy(checkpoints: Checkpoints, stage: Path, *, private: bool) -> None:
+def stage_policy(checkpoints: Checkpoints, stage: Path, *, private: bool) -> list[str]:
+    """Put the policy in place, and return the warnings about it."""
+    from ..policies.saved import SavedPolicy
+    from ..study.wording.cross_validation import usual_care_warnings
+
     unpack_folder(checkpoints.load(POLICY), stage / POLICY)
     set_privacy(stage / POLICY, private=private)
+    return usual_care_warnings(SavedPolicy.load(stage / POLICY).fitted)
 
 
 def records(frame: "pd.DataFrame") -> list[dict[str, Any]]:

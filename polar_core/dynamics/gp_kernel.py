@@ -1,13 +1,25 @@
 """Choosing a stationary kernel's hyperparameters: where they start, before GPyTorch improves them."""
 
+import warnings
+from dataclasses import dataclass
+
 import numpy as np
 
 from polar_core.data import Floats
-from polar_core.dynamics.hyperparameters import Kernel
 from polar_core.settings import GPSettings
 
 # Missing data cannot show that the mean is wrong, so Gamma's prior allows an error at least as large as the noise.
 _SIGNAL_TO_NOISE_LIMITS = (1.0, 1000.0)
+_KMEANS_ROWS = 4000  # limits the cost
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Hyperparameters over the inputs (x, action features)."""
+
+    length_scales: Floats
+    inducing_points: Floats
+    signal_to_noise: float
 
 
 def learn_kernel(
@@ -26,31 +38,44 @@ def learn_kernel(
 
     length_scales = np.full(inputs.shape[1], given(settings.length_scale, 2.0))
     if not settings.length_scale:
+        # Two typical rows then start with a correlation of about a half.
         multiple = 1.2 * np.sqrt(n_history_inputs + 1)
         length_scales[:n_history_inputs] = multiple * np.maximum(inputs[:, :n_history_inputs].std(axis=0), 0.05)
     points = _starting_points(inputs, length_scales, settings, rng)
-    kernel = Kernel(length_scales, points, given(settings.variance, 1.0) / given(settings.noise, 1.0))
+    ratio = given(settings.variance, 1.0) / given(settings.noise, 1.0)
     if not settings.steps or not importance.any() or not inputs.size:
-        return kernel
+        return Kernel(length_scales, points, ratio)
     from polar_core.dynamics.gp_training import train_kernel
 
-    used = residuals[:, importance > 0]
-    weighted = used * (np.sqrt(importance[importance > 0] / importance.sum()) / used.std(axis=0))
-    learned = train_kernel(inputs, weighted, kernel, settings, rng)
-    ratio = float(np.clip(learned.signal_to_noise, *_SIGNAL_TO_NOISE_LIMITS))
-    return Kernel(learned.length_scales, learned.inducing_points, ratio)
+    centre = inputs.mean(axis=0)
+    used = importance > 0
+    factors, learned_points, ratio = train_kernel(
+        (inputs - centre) / length_scales,
+        residuals[:, used] / residuals[:, used].std(axis=0),
+        importance[used] / importance.sum(),
+        (points - centre) / length_scales,
+        ratio,
+        settings,
+        rng,
+    )
+    ratio = float(np.clip(ratio, *_SIGNAL_TO_NOISE_LIMITS))
+    return Kernel(length_scales * factors, learned_points * length_scales + centre, ratio)
 
 
 def _starting_points(inputs: Floats, length_scales: Floats, settings: GPSettings, rng: np.random.Generator) -> Floats:
     """All rows if they are few enough, else k-means centres."""
-    if len(inputs) <= settings.inducing_points or not inputs.size:
-        return inputs[: settings.inducing_points].astype(np.float64)
-    from scipy.cluster.vq import vq
+    n_points = settings.inducing_points
+    if len(inputs) <= n_points or not inputs.size:
+        return inputs[:n_points].astype(np.float64)
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
 
-    scaled = (inputs[rng.permutation(len(inputs))[:4000]] / length_scales).astype(np.float32)
-    centres = scaled[: settings.inducing_points].copy()
-    for _ in range(3 if settings.steps else 30):  # points that will be learned need only a rough start
-        members = (vq(scaled, centres, check_finite=False)[0] == np.arange(len(centres))[:, None]).astype(np.float32)
-        sizes = members.sum(axis=1, keepdims=True)
-        centres = np.where(sizes > 0, members @ scaled / np.maximum(sizes, 1), centres)
-    return centres * length_scales
+    scaled = (inputs[rng.permutation(len(inputs))[:_KMEANS_ROWS]] / length_scales).astype(np.float32)
+    iterations = 2 if settings.steps else 29  # points that will be learned need only a rough start
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # of rows that repeat
+        clusters = KMeans(n_points, init=scaled[:n_points], n_init=1, max_iter=iterations, tol=0).fit(scaled)
+    # The last update is ours: the authors' settings magnify rounding, and scikit-learn's sums depend on its threads.
+    members = (clusters.labels_ == np.arange(n_points)[:, None]).astype(np.float32)
+    sizes = members.sum(axis=1, keepdims=True)
+    return np.where(sizes > 0, members @ scaled / np.maximum(sizes, 1), clusters.cluster_centers_) * length_scales

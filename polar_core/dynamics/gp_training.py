@@ -1,92 +1,111 @@
-"""Learning a sparse GP's length scales, inducing points and noise with GPyTorch."""
+"""Learning a sparse GP's length scales, inducing points and noise with GPyTorch. Only this module imports it."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
 
 from polar_core.data import Floats
-from polar_core.dynamics.hyperparameters import Kernel
 from polar_core.settings import GPSettings
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")  # GPyTorch uses it on import
     import gpytorch
 
-_BATCH = 1024
+_BATCH = 512  # rows in each step, which limits the cost
+# These were tuned in world A, for a few dozen steps.
 _LEARNING_RATE = 0.08
+_MOMENTUM = (0.8, 0.95)
+_STARTING_NOISE = 0.7
+_MIN_NOISE = 1e-3
+_LOG_LENGTH_LIMITS = (-3, 5)
 _JITTER = 1e-3
 
 
-class _SparseGP(gpytorch.Module):
-    """Titsias's collapsed bound (2009), summed over outputs that share the kernel.
+class SparseGP(gpytorch.models.ExactGP):
+    """A GP on inducing points. Its marginal likelihood in GPyTorch is Titsias's collapsed bound (2009)."""
 
-    Inputs arrive divided by their starting length scales, so that one learning rate suits them all.
-    """
-
-    def __init__(self, points: torch.Tensor, settings: GPSettings, signal_to_noise: float, *, exact: bool) -> None:
-        super().__init__()
+    def __init__(self, points: torch.Tensor, kernel: str, signal_to_noise: float) -> None:
         # Steps in logarithms can switch an input off within a few dozen iterations.
-        logarithmic = gpytorch.constraints.Positive(transform=torch.exp, inv_transform=torch.log)
-        options = {"ard_num_dims": points.shape[1], "lengthscale_constraint": logarithmic}
-        kernels = gpytorch.kernels
-        self.kernel = kernels.RBFKernel(**options) if settings.kernel == "rbf" else kernels.MaternKernel(2.5, **options)
-        self.kernel.lengthscale = 1.0
-        self.likelihood = gpytorch.likelihoods.GaussianLikelihood(
-            noise_constraint=gpytorch.constraints.GreaterThan(1e-3, transform=torch.exp, inv_transform=torch.log)
+        logarithmic = {"transform": torch.exp, "inv_transform": torch.log}
+        constraints = gpytorch.constraints
+        likelihood = gpytorch.likelihoods.GaussianLikelihood(
+            noise_constraint=constraints.GreaterThan(_MIN_NOISE, **logarithmic)
         )
-        self.likelihood.noise = 0.7
-        self.log_variance = torch.nn.Parameter(torch.tensor(float(np.log(0.7 * signal_to_noise))))
-        self.points = torch.nn.Parameter(points, requires_grad=not exact)
+        super().__init__(None, None, likelihood)
+        kernels = gpytorch.kernels
+        options = {"ard_num_dims": points.shape[1], "lengthscale_constraint": constraints.Positive(**logarithmic)}
+        stationary = kernels.RBFKernel(**options) if kernel == "rbf" else kernels.MaternKernel(2.5, **options)
+        scaled = kernels.ScaleKernel(stationary, outputscale_constraint=constraints.Positive(**logarithmic))
+        stationary.lengthscale = 1.0
+        scaled.outputscale = _STARTING_NOISE * signal_to_noise
+        likelihood.noise = _STARTING_NOISE
+        self.covariance = kernels.InducingPointKernel(scaled, points, likelihood)
 
-    def loss(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
-        """Minus twice the bound per row, up to a constant, for outputs whose variances add up to 1."""
-        n_points, noise = len(self.points), self.likelihood.noise[0]
-        ratio = self.log_variance.exp() / noise
-        covariances = self.kernel.forward(self.points, torch.cat([self.points, x]))
-        identity = torch.eye(n_points)
-        root = torch.linalg.cholesky(covariances[:, :n_points] + _JITTER * identity)
-        features = torch.linalg.solve_triangular(root, identity, upper=False) @ covariances[:, n_points:]
-        gram = ratio * features @ features.T
-        posterior_root = torch.linalg.cholesky(gram + identity)
-        explained = torch.linalg.solve_triangular(posterior_root, features @ y, upper=False).square().sum()
-        fit = (y.square().sum() - ratio * explained) / noise
-        complexity = 2 * posterior_root.diagonal().log().sum() + len(x) * noise.log()
-        return (fit + complexity + ratio * len(x) - gram.trace()) / len(x)
+    def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(torch.zeros(len(x), dtype=x.dtype), self.covariance(x))
+
+    def bound(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        """Per row, the weighted mean of the bounds of the targets `y` (n, T), each times the root of its weight.
+
+        They share all but the misfit. GPyTorch would factor a dense matrix for a batch of targets.
+        """
+        prior = self.forward(x)
+        bound = gpytorch.mlls.ExactMarginalLogLikelihood(self.likelihood, self)(prior, y[:, 0])
+        if y.shape[1] == 1:
+            return bound
+        covariance = self.likelihood(prior).lazy_covariance_matrix.evaluate_kernel()
+        return bound - covariance.inv_quad_logdet(y[:, 1:], logdet=False)[0] / (2 * len(x))
 
 
 def train_kernel(
-    inputs: Floats, targets: Floats, start: Kernel, settings: GPSettings, rng: np.random.Generator
-) -> Kernel:
-    """Improve `start` by Adam on batches of rows. `targets` (n, T) are centred, with variances that add up to 1."""
-    centre = inputs.mean(axis=0)
-    x = torch.as_tensor((inputs - centre) / start.length_scales, dtype=torch.float32)
-    y = torch.as_tensor(targets, dtype=torch.float32)
-    points = torch.as_tensor((start.inducing_points - centre) / start.length_scales, dtype=torch.float32)
-    model = _SparseGP(points, settings, start.signal_to_noise, exact=len(points) == len(x))
-    spread = x.std(dim=0, correction=0)
-    scalars = [parameter for parameter in model.parameters() if parameter is not model.points]
-    moments = {parameter: (torch.zeros_like(parameter), torch.zeros_like(parameter)) for parameter in scalars}
-    moments[model.points] = (torch.zeros_like(points), torch.zeros_like(points))
-    for step in range(1, settings.steps + 1):
-        rows = torch.as_tensor(rng.permutation(len(x))[:_BATCH])
-        model.zero_grad()
-        try:
-            model.loss(x[rows], y[rows]).backward()
-        except torch.linalg.LinAlgError:
-            break  # float32 has run out, on almost noiseless data: the kernel so far is good enough
-        rate = _LEARNING_RATE * min(1.0, 2 * (1 - (step - 1) / settings.steps))
-        # Adam by hand: importing torch.optim costs each process more time than the whole fit takes.
-        with torch.no_grad():
-            for parameter, (first, second) in moments.items():
-                if parameter.grad is not None:
-                    first.lerp_(parameter.grad, 0.2)
-                    second.lerp_(parameter.grad.square(), 0.05)
-                    direction = first / (1 - 0.8**step) / ((second / (1 - 0.95**step)).sqrt() + 1e-8)
-                    parameter -= rate * direction * (spread if parameter is model.points else 1)
-            model.kernel.raw_lengthscale.clamp_(-3, 5)
-    return Kernel(
-        start.length_scales * model.kernel.lengthscale.detach().numpy()[0],
-        model.points.detach().numpy() * start.length_scales + centre,
-        float((model.log_variance.exp() / model.likelihood.noise[0]).detach()),
+    inputs: Floats,
+    targets: Floats,
+    importance: Floats,
+    points: Floats,
+    signal_to_noise: float,
+    settings: GPSettings,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats, float]:
+    """The length scales, inducing points and ratio of signal to noise that Adam finds, on batches of rows.
+
+    Args:
+        inputs: Shape (n, d), centred and divided by their starting length scales, so that one learning rate suits all.
+        targets: Shape (n, T), standardised. All share the kernel.
+        importance: Shape (T,): the weight of each target's bound.
+        points: Where the inducing points start. If they are all rows, they stay.
+        signal_to_noise: Where that ratio starts.
+        settings: The kernel's name, and the number of steps.
+        rng: Draws the batches.
+    """
+    x = torch.as_tensor(inputs, dtype=torch.float64)
+    y = torch.as_tensor(targets * np.sqrt(importance), dtype=torch.float64)
+    model = SparseGP(torch.tensor(points), settings.kernel, signal_to_noise).double()
+    scaled = model.covariance.base_kernel
+    point_rate = 0.0 if len(points) == len(x) else _LEARNING_RATE * float(inputs.std(axis=0).mean())
+    groups: list[dict[str, Any]] = [
+        {"params": [*scaled.parameters(), *model.likelihood.parameters()]},
+        {"params": [model.covariance.inducing_points], "lr": point_rate},
+    ]
+    optimiser = torch.optim.Adam(groups, lr=_LEARNING_RATE, betas=_MOMENTUM)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min(1.0, 2 * (1 - step / settings.steps)))
+    with (
+        warnings.catch_warnings(),
+        gpytorch.settings.cholesky_jitter(double_value=_JITTER),
+        gpytorch.settings.debug(False),
+    ):
+        warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)  # that jitter was added
+        for _ in range(settings.steps):
+            rows = torch.as_tensor(rng.permutation(len(x))[:_BATCH])
+            optimiser.zero_grad()
+            (-model.bound(x[rows], y[rows])).backward()
+            optimiser.step()
+            schedule.step()
+            with torch.no_grad():
+                scaled.base_kernel.raw_lengthscale.clamp_(*_LOG_LENGTH_LIMITS)
+    return (
+        scaled.base_kernel.lengthscale.detach().numpy()[0],
+        model.covariance.inducing_points.detach().numpy(),
+        (scaled.outputscale / model.likelihood.noise[0]).item(),
     )

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from polar_core.data import Floats, Ints
+from polar_core.least_squares import RidgeFactor, gram_matrix
 from polar_core.storage import storable
 
 
@@ -38,29 +38,31 @@ class RidgeRegression:
             result[rows, slots] = np.sqrt(np.einsum("ij,ij->i", whitened, whitened))
         return result
 
-    def predict(self, x: Floats, actions: Ints, outputs: slice = slice(None)) -> tuple[Floats, Floats]:
-        return self.mean(x, actions, outputs), self.uncertainty(x, actions)
-
     def _places(self, actions: Ints) -> list[tuple[Ints, ...]]:
         return [np.nonzero(actions == action) for action in range(len(self.weights))]
 
 
-def fit_ridge(x: Floats, actions: Ints, y: Floats, *, n_actions: int, ridge: float, delta: float) -> RidgeRegression:
+def fit_ridge(
+    x: Floats, actions: Ints, y: Floats, *, n_actions: int, ridge: float, delta: float, weights: Floats | None = None
+) -> RidgeRegression:
     """The paper's estimate of W. Its beta takes the norm of W, and the bound on the noise, from the fit itself."""
     features = np.column_stack([np.ones(len(x)), x])
-    identity = np.eye(features.shape[1])
-    weights, whitening, log_determinant, noise_bound, n_parameters = [], [], 0.0, 0.0, 0.0
+    weights = np.ones(len(x)) if weights is None else weights
+    factors = []
+    coefficients = []
+    noise_bound = 0.0
     for action in range(n_actions):
-        phi, targets = features[actions == action], y[actions == action]
-        root = np.linalg.cholesky(phi.T @ phi + ridge * identity)
-        inverse_root = solve_triangular(root, identity, lower=True).T
-        weights.append(inverse_root @ (inverse_root.T @ (phi.T @ targets)))
-        whitening.append(inverse_root)
-        log_determinant += np.log(np.diag(root) / np.sqrt(ridge)).sum()
-        noise_bound = max(noise_bound, np.linalg.norm(targets - phi @ weights[-1], axis=1).max(initial=0))
-        n_parameters += len(identity) - ridge * np.square(inverse_root).sum()
-    size = np.linalg.norm(np.concatenate(weights), 2) if y.shape[1] else 0.0
-    beta = np.sqrt(ridge) * size + noise_bound * np.sqrt(8 * (y.shape[1] * np.log(5) + log_determinant - np.log(delta)))
+        rows = actions == action
+        phi = features[rows]
+        factors.append(RidgeFactor(gram_matrix(phi, weights[rows]), ridge))
+        coefficients.append(factors[-1].solve(phi.T @ (y[rows] * weights[rows, None])))
+        noise_bound = max(noise_bound, np.linalg.norm(y[rows] - phi @ coefficients[-1], axis=1).max(initial=0))
+    information = sum(factor.log_determinant() - features.shape[1] * np.log(ridge) for factor in factors) / 2
+    norm = np.linalg.norm(np.concatenate(coefficients), 2) if y.shape[1] else 0.0
+    beta = np.sqrt(ridge) * norm + noise_bound * np.sqrt(8 * (y.shape[1] * np.log(5) + information - np.log(delta)))
     return RidgeRegression(
-        np.array(weights, dtype=np.float32), np.array(whitening, dtype=np.float32), float(beta), float(n_parameters)
+        weights=np.array(coefficients, dtype=np.float32),
+        whitening=np.array([factor.whitening for factor in factors], dtype=np.float32),
+        confidence_width=float(beta),
+        n_parameters=float(sum(factor.effective_parameters().sum() for factor in factors)),
     )

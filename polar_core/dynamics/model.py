@@ -5,15 +5,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
-from polar_core.data import Bools, Floats, Histories, Ints
+from polar_core.caching import sharing_answers
+from polar_core.data import Floats, Histories, Ints
+from polar_core.dynamics.additive import AdditiveGP
 from polar_core.dynamics.endings import Endings
 from polar_core.dynamics.gp import GaussianProcess
+from polar_core.dynamics.habit import Habit
+from polar_core.dynamics.inputs import AdditiveInputs, Inputs
 from polar_core.dynamics.linear import RidgeRegression
 from polar_core.dynamics.process import Process
+from polar_core.dynamics.recorded import RecordedTransitions
 from polar_core.dynamics.repeats import RepeatedStates
-from polar_core.features import RecentHistory, history_matrix
+from polar_core.dynamics.transition import Transition
+from polar_core.features import RecentHistory
 from polar_core.storage import storable
 
 Regression = Process | GaussianProcess | RidgeRegression
@@ -38,32 +43,21 @@ class Prediction(NamedTuple):
 
 @storable
 @dataclass(frozen=True)
-class Inputs:
-    """What the ridge model or the plain GP sees of a history."""
+class LocalError:
+    """What the kernels cannot express at one history and action.
 
-    action_tables: tuple[Floats, ...]
-    whole_history: bool
-    shared: bool
-    """Whether one regression serves all stages. It then sees the stage, and the history from the latest state back."""
-    window: int | None = None
+    Only the similar patients who got that action could reveal it, and they are few where the action is unusual:
 
-    def __call__(self, histories: Histories) -> Floats:
-        window = self.window if self.whole_history else 1
-        return history_matrix(histories, self.action_tables, window=window, aligned=self.shared)
+        variance = noise^2 / (1 + neighbours x b(a | h))
+    """
 
+    noise: float
+    """The standard deviation of what one decision earns, with its ends."""
+    neighbours: tuple[float, ...]
+    """For each stage, how many decisions count as similar."""
 
-@storable
-@dataclass(frozen=True)
-class Transition:
-    """One stage."""
-
-    regression: int
-    """Which of the regressions serves it."""
-    noise_root: Floats
-    """Shape (d, d): standard normal rows times this have the covariance of the next state's residuals."""
-    binary: Bools
-    """Shape (d,): the features of the next state that are only ever 0 or 1."""
-    reward_noise: float
+    def variance(self, usual: Floats, stage: int) -> Floats:
+        return self.noise**2 / (1 + self.neighbours[stage] * usual)
 
 
 @storable
@@ -74,51 +68,82 @@ class Dynamics:
     regressions: tuple[Regression, ...]
     """Their outputs are the next state and, last, the reward."""
     transitions: tuple[Transition, ...]
-    inputs: Inputs | RecentHistory
+    inputs: Inputs | AdditiveInputs | RecentHistory
     penalty: str
     noise_scale: float
     """The noise in what one decision earns: the natural unit of a difference in value."""
     endings: Endings | None = None
+    local_error: LocalError | None = None
+    next_value: AdditiveGP | None = None
+    recorded: RecordedTransitions | None = None
+    """Where next states are recorded ones: the GP of their value, and the transitions. Only the first is stored."""
+
+    @property
+    def habit(self) -> Habit | None:
+        return self.inputs.habit if isinstance(self.inputs, AdditiveInputs) else None
+
+    @property
+    def uses_history(self) -> bool:
+        """Whether any model looks further back than the latest state."""
+        endings = self.endings.endings if self.endings else ()
+        if any(ending.log_odds.uses_history or ending.reward.uses_history for ending in endings):
+            return True
+        return any(not isinstance(model, Process) or model.uses_history for model in self.regressions)
 
     def mean(self, histories: Histories, actions: Ints, *, states: bool = True) -> Prediction:
         """The expected next state and reward, with Gamma. Leaving out the states saves time."""
-        regression, x = self.regressions[self.transitions[histories.stage].regression], self.inputs(histories)
-        mean, spread = regression.predict(x, actions, slice(None) if states else slice(-1, None))
-        rewards, going_on = mean[:, :, -1], np.ones(actions.shape, dtype=np.float32)
-        if self.endings is not None:
-            rewards, going_on, variance = self.endings.apply(histories, actions, rewards)
-            spread = np.sqrt(np.square(spread) + variance / self.noise_scale**2)
+        regression = self._regression(histories.stage)
+        with sharing_answers():
+            x = self.inputs(histories)
+            outputs = slice(None) if states else slice(-1, None)
+            mean = regression.mean(x, actions, outputs)
+            rewards = mean[:, :, -1]
+            going_on = np.ones(actions.shape, dtype=np.float32)
+            of_ends = np.zeros(actions.shape, dtype=np.float32)
+            if self.endings is not None:
+                rewards, going_on, of_ends = self.endings.apply(histories, actions, rewards)
+            gamma = np.sqrt(self._relative_variance(histories, actions, going_on) + of_ends / self.noise_scale**2)
         if self.penalty == "variance":
-            spread = np.square(spread)
+            gamma = np.square(gamma)
         elif self.penalty == "theory":
-            spread = regression.confidence_width * spread
-        return Prediction(mean[:, :, :-1], rewards, spread, going_on)
+            gamma = regression.confidence_width * gamma
+        return Prediction(mean[:, :, :-1], rewards, gamma, going_on)
+
+    def _relative_variance(self, histories: Histories, actions: Ints, going_on: Floats) -> Floats:
+        """Gamma^2 without the ends: of the reward, of the next state's worth, and of the local error."""
+        regression = self._regression(histories.stage)
+        transition = self.transitions[histories.stage]
+        x = self.inputs(histories)
+        if transition.value_noise is None or not isinstance(regression, Process):
+            return np.square(regression.uncertainty(x, actions))  # one kernel serves all outputs
+        variance = np.zeros(actions.shape, dtype=np.float32)
+        if regression.reward.covariance is not None:
+            variance += np.square(regression.reward.noise * regression.reward.uncertainty(x, actions))
+        next_state = self.next_value or next(iter(regression.states.scores), None)
+        if next_state is not None and transition.value_noise:
+            variance += np.square(transition.value_noise * next_state.uncertainty(x, actions))
+        variance *= np.square(going_on)
+        if self.local_error is not None and self.habit is not None:
+            usual = np.take_along_axis(self.habit.probabilities(histories), actions, axis=1)
+            variance += self.local_error.variance(usual, histories.stage)
+        return variance / self.noise_scale**2
 
     def next_states(self, histories: Histories, actions: Ints) -> Floats:
         """The expected next states alone, (n, B, d)."""
-        regression = self.regressions[self.transitions[histories.stage].regression]
-        return regression.mean(self.inputs(histories), actions, slice(-1))
+        return self._regression(histories.stage).mean(self.inputs(histories), actions, slice(-1))
 
     def repeated_states(self, stage: int) -> RepeatedStates | None:
-        """The states of this stage in which an action has an effect of its own, if there are any."""
-        regression = self.regressions[self.transitions[stage].regression]
+        """The states of this stage in which an action has its own effect, if there are any."""
+        regression = self._regression(stage)
         outputs = (regression.reward, *regression.states.scores) if isinstance(regression, Process) else ()
-        return next(
-            (gp.state_effects.states for gp in outputs if gp.state_effects and gp.state_effects.variance.any()), None
-        )
+        effects = (gp.state_effects for gp in outputs if gp.state_effects)
+        return next((effect.states for effect in effects if effect.variance.any()), None)
 
     def sample(self, stage: int, means: Floats, rng: np.random.Generator, *, noise: KnownNoise | None = None) -> Floats:
         """Next states in [0, 1] around `means` (n, B, d). A row's candidates share one draw, to be compared fairly."""
-        transition = self.transitions[stage]
-        shape = (len(means), means.shape[2])
-        if noise is not None:
-            return np.clip(means + noise(rng, shape)[:, None], 0, 1).astype(np.float32)
-        draws = rng.standard_normal(shape, dtype=np.float32) @ transition.noise_root
-        states = means + draws[:, None]
-        if (binary := transition.binary).any():
-            uniform = ndtr(-draws[:, binary] / (np.linalg.norm(transition.noise_root[:, binary], axis=0) + 1e-12))
-            states[:, :, binary] = uniform[:, None] < means[:, :, binary]
-        return np.clip(states, 0, 1).astype(np.float32, copy=False)
+        if noise is None:
+            return self.transitions[stage].sample(means, rng)
+        return np.clip(means + noise(rng, (len(means), means.shape[2]))[:, None], 0, 1).astype(np.float32)
 
     def uncertainty(self, histories: Histories) -> Floats:
         """Gamma for every action, (n, A)."""
@@ -128,3 +153,6 @@ class Dynamics:
         tables = self.inputs.action_tables if isinstance(self.inputs, Inputs) else self.inputs.doses
         n_actions = len(tables[histories.stage])
         return np.broadcast_to(np.arange(n_actions), (len(histories), n_actions))
+
+    def _regression(self, stage: int) -> Regression:
+        return self.regressions[self.transitions[stage].regression]

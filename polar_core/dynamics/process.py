@@ -1,22 +1,28 @@
-"""The default regression of the next state and the reward: additive GPs for what matters, and lines for the rest."""
+"""The default regression of the next state and the reward: additive GPs for what matters, linear ones for the rest."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri
 
-from polar_core.data import Bools, Floats, Ints
+from polar_core.data import Floats, Ints
 from polar_core.dynamics.additive import AdditiveGP
-from polar_core.dynamics.additive_fit import Rows, fit_additive
-from polar_core.dynamics.gp import best_ratios
+from polar_core.dynamics.additive_fit import fit_additive
+from polar_core.dynamics.evidence import best_ratios
+from polar_core.dynamics.rows import Rows, weighted_mean
 from polar_core.features import action_features
+from polar_core.least_squares import RidgePath, gram_matrix
 from polar_core.settings import GPSettings
 from polar_core.storage import storable
 
-_FEW_FEATURES = 3
-_OWN_SHARE, _REST_SHARE = 0.3, 0.15
+# These limit the cost, and were tuned in worlds A and B.
+_FEW_FEATURES = 3  # so few are each a score
+_SCORE_SHARE = 0.3  # of the variance of the next state's worth: a feature with more is a score
+_REST_SHARE = 0.15  # likewise for the weighted sum of all other features
 _SCORE_ROWS = 12_000  # that the kernel of a score is sought on
+
 _RATIOS = np.logspace(-6, 2, 17)
+_HISTORY_EVIDENCE = 5.0  # the log evidence for which a feature's linear kernel looks beyond the latest state
 
 
 @storable
@@ -33,10 +39,11 @@ class StateModel:
     """Shape (d, J), orthonormal: the scores of the next state that later rewards depend on."""
     scores: tuple[AdditiveGP, ...]
     """Along `directions`, these take the place of the linear kernel."""
+    uses_history: bool = True
 
     def mean(self, x: Floats, actions: Ints) -> Floats:
         """Shape (n, B, d)."""
-        change = self.by_action[actions] + (x @ self.slopes)[:, None]
+        change = self.by_action[actions] + (x[:, : len(self.slopes)] @ self.slopes)[:, None]
         for direction, score in zip(self.directions.T, self.scores, strict=True):
             change += (score.mean(x, actions) - change @ direction)[:, :, None] * direction
         if len(self.persistence):
@@ -56,98 +63,133 @@ class Process:
 
     @property
     def leading(self) -> AdditiveGP:
-        """The output whose uncertainty is Gamma."""
+        """The reward, or else the first score where the reward is all but known."""
         return next(gp for gp in (self.reward, *self.states.scores) if gp.covariance is not None)
 
     @property
     def n_parameters(self) -> float:
         return self.leading.n_parameters
 
+    @property
+    def uses_history(self) -> bool:
+        return self.reward.uses_history or self.states.uses_history
+
     def mean(self, x: Floats, actions: Ints, outputs: slice = slice(None)) -> Floats:
         """Shape (n, B, T)."""
+        if outputs == slice(-1):
+            return self.states.mean(x, actions)
         rewards = self.reward.mean(x, actions)[:, :, None]
         if outputs == slice(-1, None):
             return rewards
         return np.concatenate([self.states.mean(x, actions), rewards], axis=2)[:, :, outputs]
 
-    def predict(self, x: Floats, actions: Ints, outputs: slice = slice(None)) -> tuple[Floats, Floats]:
-        return self.mean(x, actions, outputs), self.leading.uncertainty(x, actions)
+    def uncertainty(self, x: Floats, actions: Ints) -> Floats:
+        return self.leading.uncertainty(x, actions)
 
 
-def fit_process(
-    rows: Rows,
-    rewards: Floats,
-    moved: Bools,
+def fit_state_model(
+    moves: Rows,
     successors: Floats,
     *,
-    slopes: Floats,
+    worth: Floats | None,
     same_features: bool,
     settings: GPSettings,
-    delta: float,
     rng: np.random.Generator,
-    like: Process | None,
-) -> Process:
-    """`successors` are the next states of the rows that `moved`, and `slopes` what each feature of them is worth."""
-    moves, width = rows.take(np.flatnonzero(moved)), successors.shape[1]
+    like: StateModel | None,
+) -> StateModel:
+    """`worth` is the later return's slope on each feature of the `successors`. Without it there are no scores."""
+    width = successors.shape[1]
     persistence = np.zeros(0, dtype=np.float32)
     if same_features and len(successors) > 1:
         latest = moves.x[:, :width] - moves.x[:, :width].mean(axis=0)
         persistence = ((latest * successors).sum(axis=0) / (np.square(latest).sum(axis=0) + 1e-3)).astype(np.float32)
         successors = successors - moves.x[:, :width] * persistence
-    directions = like.states.directions if like else _directions(successors, slopes)
-    targets = (successors @ directions).T
-
-    # A reward that is known, or all but fixed by the action, says nothing of how sure the model is.
-    within = rewards - (np.bincount(rows.actions, rewards) / np.bincount(rows.actions).clip(1))[rows.actions]
-    worth = (successors @ slopes).std() if len(successors) else 0.0
-    leads = not len(targets) or not len(rewards) or within.std() > 0.1 * worth + 1e-9 * np.abs(rewards).max()
-    reward = fit_additive(rows, rewards, settings, rng, with_gamma=leads, like=like.reward if like else None)
+    directions = like.directions if like else _directions(successors, worth)
     scores = tuple(
         fit_additive(
-            moves,
-            y,
-            settings,
-            rng,
-            with_gamma=not (leads or j),
-            search_rows=_SCORE_ROWS,
-            like=like.states.scores[j] if like else None,
+            moves, y, settings, rng, with_gamma=j == 0, search_rows=_SCORE_ROWS, like=like.scores[j] if like else None
         )
-        for j, y in enumerate(targets)
+        for j, y in enumerate((successors @ directions).T)
     )
-    states = StateModel(persistence, *_linear_kernel(moves, successors), directions, scores)
-    return Process(reward, states, float(np.sqrt(chdtri(len((reward if leads else scores[0]).coefficients), delta))))
+    slopes, by_action, uses_history = _linear_kernel(moves, successors)
+    uses_history = uses_history or any(score.uses_history for score in scores)
+    return StateModel(persistence, slopes, by_action, directions, scores, uses_history)
 
 
-def _directions(changes: Floats, slopes: Floats) -> Floats:
+def fit_process(
+    rows: Rows,
+    rewards: Floats,
+    states: StateModel,
+    *,
+    settings: GPSettings,
+    delta: float,
+    rng: np.random.Generator,
+    like: Process | None,
+) -> Process:
+    # A reward that is known, or fixed by the action, says nothing of how sure the model is.
+    by_action = np.bincount(rows.actions, rewards) / np.bincount(rows.actions).clip(1)
+    uncertain = not len(rewards) or (rewards - by_action[rows.actions]).std() > 1e-9 * np.abs(rewards).max()
+    leads = uncertain or not states.scores
+    reward = fit_additive(rows, rewards, settings, rng, with_gamma=leads, like=like.reward if like else None)
+    n_coefficients = len((reward if leads else states.scores[0]).coefficients)
+    return Process(reward, states, float(np.sqrt(chdtri(n_coefficients, delta))))
+
+
+def _directions(changes: Floats, worth: Floats | None) -> Floats:
     """Each of a few features; of many, those that matter most and then the weighted sum of the rest."""
-    identity = np.eye(len(slopes), dtype=np.float32)
-    if len(changes) < 2:
+    identity = np.eye(changes.shape[1], dtype=np.float32)
+    if worth is None or len(changes) < 2:
         return identity[:, :0]
-    stakes = np.square(slopes) * changes.var(axis=0)
-    ranked = np.argsort(-stakes)
-    if len(slopes) <= _FEW_FEATURES:
+    importance = np.square(worth) * changes.var(axis=0)
+    ranked = np.argsort(-importance)
+    if len(worth) <= _FEW_FEATURES:
         return identity[:, ranked]
-    own = ranked[stakes[ranked] > _OWN_SHARE * stakes.sum()]
-    rest = np.where(np.isin(range(len(slopes)), own), 0, slopes)
-    if (changes @ rest).var() <= _REST_SHARE * (changes @ slopes).var():
-        return identity[:, own]
-    return np.column_stack([identity[:, own], rest / np.linalg.norm(rest)]).astype(np.float32)
+    chief = ranked[importance[ranked] > _SCORE_SHARE * importance.sum()]
+    rest = np.where(np.isin(range(len(worth)), chief), 0, worth)
+    if (changes @ rest).var() <= _REST_SHARE * (changes @ worth).var():
+        return identity[:, chief]
+    return np.column_stack([identity[:, chief], rest / np.linalg.norm(rest)]).astype(np.float32)
 
 
-def _linear_kernel(rows: Rows, y: Floats) -> tuple[Floats, Floats]:
-    """Slopes (inputs, d) and levels (A, d), each output with the weight that has the most evidence."""
+def _linear_kernel(rows: Rows, y: Floats) -> tuple[Floats, Floats, bool]:
+    """Slopes (inputs, d) and levels (A, d), and whether any output uses the history.
+
+    Each output has the weight with the most evidence, and sees earlier states and actions only if that adds to it.
+    """
+    layout = rows.layout
     table = action_features(rows.coordinates)
-    x = np.hstack([rows.x, table[rows.actions]])
+    x = np.hstack([rows.x[:, : layout.width], table[rows.actions]])
+    level = weighted_mean(y, rows.weights)
     if len(x) < 2 or not y.size or not x.size:
-        level = y.sum(axis=0) / max(len(y), 1)
-        return np.zeros((rows.x.shape[1], y.shape[1]), np.float32), np.tile(level, (len(table), 1)).astype(np.float32)
-    centre, level = x.mean(axis=0), y.mean(axis=0)
+        return (
+            np.zeros((layout.width, y.shape[1]), np.float32),
+            np.tile(level, (len(table), 1)).astype(np.float32),
+            False,
+        )
+    centre = weighted_mean(x, rows.weights).astype(np.float32)
     x -= centre
     y = (y - level).astype(np.float32)
-    energies, axes = np.linalg.eigh((x.T @ x).astype(np.float64))
-    energies, matches, total = energies.clip(0) + 1e-5 * energies.max(), axes.T @ (x.T @ y), np.square(y).sum(axis=0)
-    slopes = axes @ (
-        matches / (energies[:, None] + 1 / best_ratios(energies, matches, total.astype(np.float64), len(x), _RATIOS))
-    )
-    of_inputs, of_actions = np.split(slopes, [rows.x.shape[1]])
-    return of_inputs.astype(np.float32), (level - centre @ slopes + table @ of_actions).astype(np.float32)
+    if rows.weights is not None:
+        roots = np.sqrt(rows.precisions).astype(np.float32)[:, None]
+        x *= roots
+        y *= roots
+    gram = gram_matrix(x)
+    gram += np.diag(1e-5 * np.diag(gram) + 1e-9)  # for the rounding of float32
+    with_targets = (x.T @ y).astype(np.float64)
+    squares = np.square(y).sum(axis=0, dtype=np.float64)
+
+    def fit(used: Ints) -> tuple[Floats, Floats]:
+        path = RidgePath(gram[np.ix_(used, used)])
+        ratios, evidence = best_ratios(path, with_targets[used], squares, rows.precisions.sum(), _RATIOS)
+        slopes = np.zeros(with_targets.shape)
+        slopes[used] = path.solve(with_targets[used], 1 / ratios)
+        return slopes, evidence
+
+    every_input = np.arange(len(gram))
+    with_history, evidence_with = fit(every_input)
+    without, evidence_without = fit(np.setdiff1d(every_input, [*layout.older_states, *layout.doses]))
+    remembers = evidence_with > evidence_without + _HISTORY_EVIDENCE
+    slopes = np.where(remembers, with_history, without)
+    of_inputs, of_actions = np.split(slopes, [layout.width])
+    by_action = level - centre @ slopes + table @ of_actions
+    return of_inputs.astype(np.float32), by_action.astype(np.float32), bool(remembers.any())

@@ -1,22 +1,36 @@
 """Tables whose states repeat, as when features are categories: a kernel that is 1 between equal states, else 0."""
 
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from polar_core.data import Floats, Ints
 from polar_core.storage import storable
 
-_MAX_STATES = 1024
-_MIN_COVERED = 0.5
+_MAX_STATES = 1024  # limits the size of a policy
+_MIN_COVERED = 0.5  # the share of the rows that repeated states must make up
 _TOLERANCE = 2e-6  # scaling may round differently on another machine
-_WEIGHTS = np.append(0, np.logspace(-3, 1, 13))
+_VARIANCES = np.append(0, np.logspace(-3, 1, 13))
+_MIN_LOG_EVIDENCE = 2.0
+
+
+def _probes(width: int) -> Floats:
+    return np.random.default_rng(0).uniform(-1, 1, (width, 2))
+
+
+def distinct_states(states: Floats) -> tuple[Ints, Ints]:
+    """The first row of each distinct state, and the number of each row's state."""
+    keys = (states @ _probes(states.shape[1]))[:, 0].round(9)
+    _, first_rows, numbers = np.unique(keys, return_index=True, return_inverse=True)
+    return first_rows, numbers
 
 
 @storable
 @dataclass(frozen=True)
 class RepeatedStates:
-    """Knows each state by two projections of it."""
+    """Knows each state by two random projections of it."""
 
     probes: Floats
     keys: Floats
@@ -25,13 +39,14 @@ class RepeatedStates:
     @classmethod
     def find(cls, states: Floats) -> "RepeatedStates | None":
         """The commonest states, if they make up much of the table."""
-        probes = np.random.default_rng(0).uniform(-1, 1, (states.shape[1], 2))
-        keys = states @ probes
-        _, first, counts = np.unique(keys[:, 0].round(9), return_index=True, return_counts=True)
-        common = np.sort(np.argsort(-counts, kind="stable")[: min(_MAX_STATES, np.count_nonzero(counts > 1))])
+        first_rows, numbers = distinct_states(states)
+        counts = np.bincount(numbers)
+        n_repeated = min(_MAX_STATES, np.count_nonzero(counts > 1))
+        common = np.sort(np.argsort(-counts, kind="stable")[:n_repeated])
         if len(common) < 2 or counts[common].sum() < _MIN_COVERED * len(states):
             return None
-        return cls(probes, keys[first[common]])
+        probes = _probes(states.shape[1])
+        return cls(probes, states[first_rows[common]] @ probes)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -54,6 +69,45 @@ class StateEffects:
     """Of the second effect, over the noise's."""
 
 
+class EffectVariances(NamedTuple):
+    """The prior variances of both effects, over the noise's.
+
+    The kernel matrix has a block for each state, so the evidence and the posterior have closed forms. They need each
+    cell's number of rows, `counts` (S, A), and its sum of residuals, `sums` (..., S, A).
+    """
+
+    of_cell: float
+    of_state: float
+
+    @classmethod
+    def most_likely(cls, counts: Floats, sums: Floats, noise: float) -> "EffectVariances":
+        """Both are 0 unless the evidence speaks for others."""
+        candidates = [cls(*pair) for pair in product(_VARIANCES.tolist(), repeat=2)]
+        evidence = np.concatenate([_log_evidence(of_cell, counts, sums, noise) for of_cell in _VARIANCES])
+        return candidates[int(evidence.argmax()) if evidence.max() >= _MIN_LOG_EVIDENCE else 0]
+
+    def shrinkage(self, counts: Floats) -> Floats:
+        """For each cell, the share of its mean residual that its effect leaves unexplained."""
+        return 1 / (1 + self.of_cell * counts)
+
+    def posterior_mean(self, counts: Floats, sums: Floats) -> Floats:
+        """Of the sum of both effects, shaped like `sums`."""
+        shrinkage = self.shrinkage(counts)
+        information = (shrinkage * counts).sum(axis=-1, keepdims=True)
+        of_state = self.of_state * (shrinkage * sums).sum(axis=-1, keepdims=True) / (1 + self.of_state * information)
+        return of_state + self.of_cell * shrinkage * (sums - counts * of_state)
+
+
+def _log_evidence(of_cell: float, counts: Floats, sums: Floats, noise: float) -> Floats:
+    """What this variance of a cell's effect gains over no effects, with each of `_VARIANCES` for a state's."""
+    shrinkage = 1 / (1 + of_cell * counts)
+    information = (shrinkage * counts).sum(axis=1, keepdims=True)
+    scores = (shrinkage * sums).sum(axis=1, keepdims=True)
+    explained = of_cell * (shrinkage * sums**2).sum()
+    explained += (_VARIANCES * scores**2 / (1 + _VARIANCES * information)).sum(axis=0)
+    return (explained / noise + np.log(shrinkage).sum() - np.log1p(_VARIANCES * information).sum(axis=0)) / 2
+
+
 def fit_state_effects(
     states: RepeatedStates,
     x: Floats,
@@ -63,22 +117,14 @@ def fit_state_effects(
     precisions: Floats,
     noise: float,
 ) -> StateEffects | None:
-    """The kernel matrix is block diagonal, so the evidence has a closed form. None where it sees no such effects."""
-    cells, shape = states(x) * n_actions + actions, (len(states) + 1, n_actions)
-    counts, sums = (np.bincount(cells, v, np.prod(shape)).reshape(shape) for v in (precisions, precisions * residuals))
+    """None where the evidence sees no such effects. `noise` is a variance."""
+    shape = (len(states) + 1, n_actions)
+    cells = states(x) * n_actions + actions
+    counts = np.bincount(cells, precisions, np.prod(shape)).reshape(shape).astype(np.float64)
+    sums = np.bincount(cells, precisions * residuals, np.prod(shape)).reshape(shape).astype(np.float64)
     counts[-1] = sums[-1] = 0
-    evidence = np.empty((len(_WEIGHTS), len(_WEIGHTS)))
-    for row, own in zip(evidence, _WEIGHTS, strict=True):
-        kept = 1 / (1 + own * counts)
-        size, match = (kept * counts).sum(axis=1)[:, None], (kept * sums).sum(axis=1)[:, None]
-        explained = own * (kept * sums**2).sum() + (_WEIGHTS * match**2 / (1 + _WEIGHTS * size)).sum(axis=0)
-        row[:] = (explained / noise + np.log(kept).sum() - np.log1p(_WEIGHTS * size).sum(axis=0)) / 2
-    if evidence.max() < 2:
+    prior = EffectVariances.most_likely(counts, sums, noise)
+    if not any(prior):
         return None
-    own, shared = _WEIGHTS[list(np.unravel_index(evidence.argmax(), evidence.shape))]
-    kept = 1 / (1 + own * counts)
-    level = (
-        shared * (kept * sums).sum(axis=1, keepdims=True) / (1 + shared * (kept * counts).sum(axis=1, keepdims=True))
-    )
-    mean = level + own * kept * (sums - counts * level)
-    return StateEffects(states, mean.astype(np.float32), (own * kept).astype(np.float32))
+    variance = prior.of_cell * prior.shrinkage(counts)
+    return StateEffects(states, prior.posterior_mean(counts, sums).astype(np.float32), variance.astype(np.float32))

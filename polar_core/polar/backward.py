@@ -1,11 +1,11 @@
-"""The default critic and its policy steps, at a cost that is linear in the number of stages.
+"""Steps 3 to 6 of Algorithm 1 with the default critic, at a cost that is linear in the number of stages.
 
-A rollout takes one step in the model, and there either ends or meets the fitted value of the next stage:
+The critic takes one step in the model, and there either ends or meets the fitted value of the next stage:
 
-    Q_k(h, a) = r(h, a) - penalty * Gamma(h, a) + P(goes on | h, a) * E V_{k+1}(h').
+    Q_k(h, a) = r(h, a) - penalty x Gamma(h, a) + P(goes on | h, a) x E V_{k+1}(h').
 
-At iteration t this depends only on the later stages' policies of iteration t. So Algorithm S1's two loops can change
-places: from the last stage back, each does all its iterations, for all values of c, in a few matrix products.
+At iteration t this depends only on the later stages' policies of iteration t. So the loops over iterations and stages
+can change places: from the last stage back, each does all its iterations, for all values of c.
 """
 
 from dataclasses import replace
@@ -13,26 +13,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polar_core.data import Bools, Floats, Histories, Trajectories
+from polar_core.blinding import blinded, blinded_histories, hides_columns
+from polar_core.data import Bools, Floats, Trajectories
+from polar_core.dynamics import Dynamics
+from polar_core.dynamics.recorded import decision_states
 from polar_core.dynamics.repeats import RepeatedStates
-from polar_core.features import RecentHistory, softmax
-from polar_core.polar.critic import OpenActions, World, flattened
+from polar_core.features import RecentHistory, are_labels, softmax
+from polar_core.polar.lookahead import Lookahead, ValueFunctions, look_ahead
 from polar_core.polar.policy import HistoryBasis
-from polar_core.polar.sieve import ChosenBasis, choose_terms, projector, sieve_features
+from polar_core.polar.sieve import ChosenBasis, Design, Projection, choose_terms
+from polar_core.polar.world import OpenActions, World
 from polar_core.settings import PolarSettings
-from polar_core.terms import CONSTANT, Terms
 
-# With the default `n_histories`, a stage has 1,200 histories for 25 actions, and up to 4,000 for fewer.
-_ROLLOUTS_PER_HISTORY, _FEWEST, _MOST = 75, 2, 10
-_MAX_FLOATS = 8_000_000
-_MAX_REPEATS = 14  # of one patient's history
+# The principal components of Q that the basis is chosen for, which limits the cost. Labels differ in more ways.
+_COMPONENTS = 5
+_COMPONENTS_OF_LABELS = 15
 
 
-class Sieves(NamedTuple):
-    """The bases of the policy and of each stage's value."""
+class Evaluation(NamedTuple):
+    """What the model expects of each final policy at one stage, without the penalty."""
 
-    policy: HistoryBasis | ChosenBasis
-    values: tuple[Terms, ...]
+    q: Floats
+    """Shape (C, A, L): coefficients on the policy's basis, up to what all actions have in common."""
+    value: ValueFunctions
+
+
+class Improvement(NamedTuple):
+    theta: tuple[Floats, ...]
+    """Per stage, shape (C, T + 1, A, L)."""
+    basis: HistoryBasis | ChosenBasis
+    evaluations: tuple[Evaluation, ...]
 
 
 def improve_backwards(
@@ -43,110 +53,125 @@ def improve_backwards(
     steps: Floats,
     *,
     basis: HistoryBasis | ChosenBasis | None,
-    value_terms: tuple[Terms, ...] | None,
+    like: tuple[Evaluation, ...],
     open_actions: OpenActions,
     rng: np.random.Generator,
-) -> tuple[tuple[Floats, ...], Sieves]:
-    """Run theta += step * (projection of Q) from 0. Gives, per stage, theta (len(penalties), len(steps) + 1, A, L).
+) -> Improvement:
+    """Improve a policy for each of C `penalties`, in T `steps`.
 
-    Without `basis` or `value_terms`, they are chosen on the way.
+    Without `basis`, the policy's is chosen on the way. So are those of the values, unless they are to be `like` others.
     """
-    inputs = RecentHistory.for_data(data, settings.window, aligned=False)
-    thetas, policy_terms, repeated, chosen_values = [], [], [], list[Terms]()
-    later: Floats | None = None  # the coefficients of the next stage's value, (C, T, L)
+    inputs = like[0].value.inputs if like else _inputs(data, settings, world.dynamics)
+    value_states, policy_states = _states_with_indicators(data, world.dynamics)
+    ceilings = _highest_returns(data) if world.reward is None else np.full(data.n_stages, np.inf)
+    thetas = []
+    policy_terms = []
+    evaluations = []
+    later: ValueFunctions | None = None
     for stage in reversed(range(data.n_stages)):
-        states = world.dynamics.repeated_states(stage)
-        starts = _starts(world, data, stage, states, settings, rng)
-        x, is_open, n_actions = inputs(starts), open_actions(starts), data.n_actions[stage]
-        closed = np.zeros((n_actions, len(starts)), dtype=bool) if is_open is None else ~is_open.T
-        actions = world.dynamics.all_actions(starts)
-        successors, rewards, gamma, going_on = world.step(starts, actions, rng, states=later is not None)
-        q: Floats = (rewards.T - penalties[:, None, None] * gamma.T)[:, None].astype(np.float32)
-        if later is not None:
-            reached = starts.take(np.tile(np.arange(len(starts)), n_actions))
-            reached = reached.extend(actions.T.ravel(), flattened(successors.transpose(1, 0, 2)))
-            values = later.reshape(-1, later.shape[2]) @ chosen_values[-1].history_part(inputs(reached)).T
-            q = q + values.reshape(*later.shape[:2], *going_on.T.shape) * going_on.T
+        ahead = look_ahead(world, data, stage, settings, rng)
+        is_open = open_actions(ahead.histories)
+        closed = np.zeros(ahead.rewards.shape, dtype=bool) if is_open is None else ~is_open.T
 
+        # Step 5: Q of the modified model under each iteration's policy. Last comes the final policy's, unpenalised.
+        q = _modified_q(ahead, penalties, later)
+
+        visible = inputs(blinded_histories(ahead.histories, data.adjust_only))
         if basis is None:
-            policy_terms.append(choose_terms(x, _contested(q[:, -1], closed)))
-            repeated.append(states)
-        features = sieve_features(x, policy_terms[-1], states) if basis is None else basis(starts)
-        theta, value = _iterate(q, gamma.T, features, closed, penalties, steps, settings.critic_ridge)
-        thetas.append(theta)
-        if stage:
-            chosen_values.append(value_terms[stage] if value_terms else choose_terms(x, value[:, -1]))
-            later = value @ projector(chosen_values[-1].history_part(x), settings.critic_ridge)
-    basis = basis or ChosenBasis(inputs, tuple(policy_terms[::-1]), tuple(repeated[::-1]))
-    return tuple(thetas[::-1]), Sieves(basis, (CONSTANT, *chosen_values[::-1]))
-
-
-def _iterate(
-    q: Floats, gamma: Floats, features: Floats, closed: Bools, penalties: Floats, steps: Floats, ridge: float
-) -> tuple[Floats, Floats]:
-    """From Q (C, T or 1, A, m), theta (C, T + 1, A, L) and the value (C, T, m) of the policy before each step."""
-    (n_c, _, n_actions, m), onto = q.shape, projector(features, ridge)
-    theta = np.zeros((n_c, len(steps) + 1, n_actions, features.shape[1]), dtype=np.float32)
-    value = np.empty((n_c, len(steps), m), dtype=np.float32)
-    for own_theta, own_value, own_q, penalty in zip(theta, value, q, penalties, strict=True):
+            n_components = _COMPONENTS_OF_LABELS if are_labels(data.action_coordinates[stage]) else _COMPONENTS
+            policy_terms.append(choose_terms(visible, _contested(q[:, -2], closed), n_components))
+            design = Design.of(visible, policy_terms[-1], policy_states[stage])
+        elif isinstance(basis, ChosenBasis):
+            design = Design.of(visible, basis.terms[stage], basis.states[stage])
+        else:
+            design = Design(basis(ahead.histories))
         # A softmax ignores what the actions have in common.
-        gradients = ((own_q - own_q.mean(axis=1, keepdims=True)).reshape(-1, m) @ onto).reshape(
-            len(own_q), n_actions, -1
-        )
-        np.cumsum(steps[:, None, None] * gradients, axis=0, out=own_theta[1:])
-        logits = (own_theta[:-1].reshape(-1, features.shape[1]) @ features.T).reshape(len(steps), n_actions, m)
-        if closed.any():
-            logits += np.where(closed, -np.inf, 0).astype(np.float32)
+        projected = Projection(design, ahead.weights, settings.critic_ridge)(q - q.mean(axis=2, keepdims=True))
+
+        thetas.append(_policy_steps(projected[:, :-1], steps))
+        values = _values(thetas[-1], design, closed, q, ahead, penalties)
+
+        x = inputs(ahead.histories)
+        terms = like[stage].value.terms if like else choose_terms(x, values[:, -2], _COMPONENTS)
+        states = like[stage].value.states if like else value_states
+        coefficients = Projection(Design.of(x, terms, states), ahead.weights, settings.critic_ridge)(values)
+        later = ValueFunctions(inputs, terms, states, coefficients, float(ceilings[stage]))
+        evaluations.append(Evaluation(projected[:, -1].copy(), replace(later, coefficients=coefficients[:, -1].copy())))
+    basis = basis or ChosenBasis(inputs, tuple(policy_terms[::-1]), policy_states, data.adjust_only)
+    return Improvement(tuple(thetas[::-1]), basis, tuple(evaluations[::-1]))
+
+
+def _modified_q(ahead: Lookahead, penalties: Floats, later: ValueFunctions | None) -> Floats:
+    """Shape (C, T + 1, A, m). At the last stage Q is the same in all iterations, and the shape is (C, 2, A, m)."""
+    q = np.zeros((len(penalties), 2, *ahead.rewards.shape), np.float32) if later is None else ahead.expected(later)
+    q += ahead.rewards
+    q[:, :-1] -= penalties[:, None, None, None] * ahead.gamma  # step 2: the modified reward
+    return q
+
+
+def _policy_steps(projected_q: Floats, steps: Floats) -> Floats:
+    """From the projections of Q (C, T or 1, A, L), the parameters (C, T + 1, A, L) of each iteration's policy."""
+    n_c, _, n_actions, width = projected_q.shape
+    projected_q = np.broadcast_to(projected_q, (n_c, len(steps), n_actions, width))
+    # Steps 3 and 4: theta = 0 gives the uniform policy.
+    theta = np.zeros((n_c, len(steps) + 1, n_actions, width), dtype=np.float32)
+    for t, eta in enumerate(steps):
+        # Step 6: on a linear basis, the least-squares update adds the projection of eta x Q.
+        theta[:, t + 1] = theta[:, t] + eta * projected_q[:, t]
+    return theta
+
+
+def _values(theta: Floats, design: Design, closed: Bools, q: Floats, ahead: Lookahead, penalties: Floats) -> Floats:
+    """V (C, T + 1, m) of each iteration's policy: the mean of its Q over its actions."""
+    barred = np.where(closed, -np.inf, 0).astype(np.float32)
+    mean_gamma = (ahead.gamma * ahead.weights / len(ahead.weights)).astype(np.float32).ravel()
+    values = np.empty((*theta.shape[:2], q.shape[3]), dtype=np.float32)
+    for index, penalty in enumerate(penalties):
+        logits = design.values(theta[index])
+        logits += barred
         probabilities = softmax(logits, axis=1)
+        during = probabilities[:-1]
+        values[index, :-1] = np.einsum("tam,tam->tm", during, np.broadcast_to(q[index, :-1], during.shape))
         # The mean penalty is given back, or a death would be a way to escape it.
-        refund = penalty * (probabilities.reshape(len(steps), -1) @ gamma.ravel()) / m
-        own_value[:] = np.einsum("tam,tam->tm", probabilities, np.broadcast_to(own_q, logits.shape)) + refund[:, None]
-    return theta, value
+        values[index, :-1] += penalty * (during.reshape(len(during), -1) @ mean_gamma)[:, None]
+        values[index, -1] = (probabilities[-1] * q[index, -1]).sum(axis=0)
+    return values
 
 
 def _contested(q: Floats, closed: Bools) -> Floats:
     """Q (C, A, m) as targets: each action's lead over the usual choice, weighted by how often it is best."""
+    n_actions = q.shape[1]
     best = np.where(closed, -np.inf, q).argmax(axis=1)
-    shares = (best[:, None] == np.arange(q.shape[1])[:, None]).mean(axis=2, keepdims=True) + 0.02 / q.shape[1]
+    shares = (best[:, None] == np.arange(n_actions)[:, None]).mean(axis=2, keepdims=True) + 0.02 / n_actions
     leads = q - (shares * q).sum(axis=1, keepdims=True) / shares.sum(axis=1, keepdims=True)
     leads = (leads - leads.mean(axis=2, keepdims=True)) * np.sqrt(shares)
     # Every c counts alike, however much its penalty varies.
     return (leads / (leads.std(axis=(1, 2), keepdims=True) + 1e-30)).reshape(-1, q.shape[2])
 
 
-def _starts(
-    world: World,
-    data: Trajectories,
-    stage: int,
-    states: RepeatedStates | None,
-    settings: PolarSettings,
-    rng: np.random.Generator,
-) -> Histories:
-    """Training histories, and as many that the model reaches from the stage before by actions drawn at random.
+def _inputs(data: Trajectories, settings: PolarSettings, dynamics: Dynamics) -> RecentHistory:
+    """The latest state alone where the dynamics need no more. A hidden column, though, can show in the history."""
+    remembers = dynamics.recorded is None and (dynamics.uses_history or hides_columns(data))
+    return RecentHistory.for_data(data, settings.window if remembers else 1, aligned=False)
 
-    The second half shows the critic what a policy meets that strays from usual care. It is left out where actions are
-    closed, since only a recorded history says which.
+
+def _states_with_indicators(
+    data: Trajectories, dynamics: Dynamics
+) -> tuple[RepeatedStates | None, tuple[RepeatedStates | None, ...]]:
+    """For the values, and for the policy at each stage."""
+    if dynamics.recorded is not None:
+        visible = RepeatedStates.find(decision_states(blinded(data)))
+        return RepeatedStates.find(decision_states(data)), (visible,) * data.n_stages
+    return None, tuple(None if hides_columns(data) else dynamics.repeated_states(k) for k in range(data.n_stages))
+
+
+def _highest_returns(data: Trajectories) -> Floats:
+    """For each stage, the return of a patient who had the best recorded step at this and each later stage.
+
+    Values are held below it, so that errors of the model cannot add up to more.
     """
-    n_actions, rows = data.n_actions[stage], np.flatnonzero(data.at_risk(stage))
-    count = (
-        settings.n_histories * settings.n_rollouts * int(np.clip(_ROLLOUTS_PER_HISTORY // n_actions, _FEWEST, _MOST))
-    )
-    count = max(min(count, _MAX_FLOATS // (n_actions * settings.iterations), _MAX_REPEATS * len(rows)), 50)
-    if not len(rows):  # nobody got this far, so any history will do
-        middle = tuple(np.full((2, state.shape[1]), 0.5, dtype=np.float32) for state in data.states[: stage + 1])
-        return Histories(middle, np.zeros((2, stage), dtype=int))
-    starts = data.histories(stage).take(np.resize(rng.permutation(rows), count))
-    if stage and (starts.allowed is None or starts.allowed.all()):
-        half = slice(count // 2, None)
-        before = Histories(starts.states[:-1], starts.actions[:, :-1]).take(half)
-        starts.actions[half, -1] = rng.integers(data.n_actions[stage - 1], size=len(before))
-        means = world.dynamics.next_states(before, starts.actions[half, -1:])
-        starts.states[-1][half] = world.dynamics.sample(stage - 1, means, rng, noise=world.noise)[:, 0]
-    if states is not None:
-        # Each repeated state needs a history, also one that was met at other stages only.
-        alike = range(data.n_stages) if data.same_features else [stage]
-        seen = np.concatenate([data.states[k][data.at_risk(k)] for k in alike])
-        examples = seen[np.unique(states(seen), return_index=True)[1]]
-        starts = starts.take(np.append(np.arange(count), rng.integers(count, size=len(examples))))
-        starts = replace(starts, states=(*starts.states[:-1], np.concatenate([starts.states[-1][:count], examples])))
-    return starts
+    highest = np.zeros(data.n_stages + 1)
+    for stage in reversed(range(data.n_stages)):
+        returns = data.rewards[:, stage] + np.where(data.continues(stage), highest[stage + 1], 0)
+        highest[stage] = returns[data.observed(stage)].max() if data.observed(stage).any() else np.inf
+    return highest[:-1]

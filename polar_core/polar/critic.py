@@ -1,4 +1,4 @@
-"""The paper's critic: rollouts to the end from drawn histories, for all values of c at once.
+"""Steps 3 to 6 of Algorithm 1 with the paper's critic: rollouts to the end from drawn histories, for all c at once.
 
 Rollouts are drawn once, under fixed later actions b_t that need not be the policy's. Since V_t = Q_t(b_t) + (V_t -
 Q_t(b_t)) at every later stage t,
@@ -9,22 +9,20 @@ The first sum never changes. The second needs only the differences between actio
 which is the part that the policy class holds. All actions at one history share their noise and their later actions.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
-from polar_core.dynamics import Dynamics, KnownNoise, KnownReward
-from polar_core.dynamics.model import Prediction
+from polar_core.least_squares import RidgeFactor, gram_matrix
 from polar_core.polar.policy import HistoryBasis
+from polar_core.polar.world import OpenActions, World, flattened
 from polar_core.settings import PolarSettings
 
-_MAX_ROLLOUT_FLOATS = 150_000_000
-
-OpenActions = Callable[[Histories], Bools | None]
+_MAX_ROLLOUT_FLOATS = 150_000_000  # limits the memory
+_CHUNK = 2048  # rollouts at a time, so that their logits stay in the cache
 
 
 class Node(NamedTuple):
@@ -38,6 +36,27 @@ class Node(NamedTuple):
     """Shape (A_t, N)."""
     reached: Floats
     """Shape (N,): the chance that the trajectory has not ended before."""
+
+    def values(self, q: Floats) -> Floats:
+        """Coefficients (C, A, L) to values (C, A, N)."""
+        return (q.reshape(-1, q.shape[2]) @ self.features.T).reshape(*q.shape[:2], -1)
+
+    def masked(self, logits: Floats, rollouts: slice = slice(None)) -> Floats:
+        return logits if self.barred is None else np.where(self.barred[:, rollouts], -np.inf, logits)
+
+    def correction(self, q: Floats, logits: Floats | None, *, scale: float = 0.0) -> Floats:
+        """V - Q(action taken), (C, N). Without `logits` they are `scale * q`, and the best allowed q must be 0."""
+        value = np.empty((len(q), q.shape[2]), dtype=np.float32)
+        for start in range(0, q.shape[2], _CHUNK):
+            rollouts = slice(start, start + _CHUNK)
+            if logits is None:
+                weights = self.masked(scale * q[:, :, rollouts], rollouts)
+            else:
+                weights = self.masked(logits[:, :, rollouts], rollouts)
+                weights = weights - weights.max(axis=1, keepdims=True)
+            np.exp(np.maximum(weights, -40, out=weights), out=weights)  # subnormal results would be slow
+            value[:, rollouts] = np.einsum("can,can->cn", weights, q[:, :, rollouts]) / weights.sum(axis=1)
+        return self.reached * (value - q[:, self.actions, np.arange(q.shape[2])])
 
 
 @dataclass(frozen=True)
@@ -56,6 +75,41 @@ class StageCritic:
         return _project(values, self.projector, len(self.reward))
 
 
+def improve(critics: Sequence[StageCritic], penalties: Floats, step_size: float, iterations: int) -> tuple[Floats, ...]:
+    """The parameters of each iteration's policy: per stage, shape (len(penalties), iterations + 1, A, L)."""
+    # Step 2: the modified rewards, summed along each rollout.
+    summed = [critic.reward - penalties[:, None, None] * critic.gamma for critic in critics]
+    # Steps 3 and 4: theta = 0 gives the uniform policy.
+    theta = tuple(np.zeros((len(penalties), iterations + 1, *q.shape[1:]), dtype=np.float32) for q in summed)
+
+    # The policy's logits are kept at each rollout's later histories. The last stage's are a multiple of its fixed Q.
+    final_q = []
+    logits = []
+    for stage, critic in enumerate(critics[:-1]):
+        *middle, final = critic.nodes
+        values = final.values(summed[-1])
+        final_q.append(values - final.masked(values).max(axis=1, keepdims=True))
+        shapes = [(*q.shape[:2], len(node.actions)) for q, node in zip(summed[stage + 1 :], middle, strict=False)]
+        logits.append([np.zeros(shape, dtype=np.float32) for shape in shapes])
+
+    for t in range(iterations):
+        # Step 5: Q of the modified model under the present policy, from the last stage back.
+        q = list(summed)
+        for stage in reversed(range(len(critics) - 1)):
+            *middle, final = critics[stage].nodes
+            correction = final.correction(final_q[stage], None, scale=t * step_size)
+            for later_q, node, node_logits in zip(q[stage + 1 :], middle, logits[stage], strict=False):
+                values = node.values(later_q)
+                correction += node.correction(values, node_logits)
+                values *= step_size
+                node_logits += values
+            q[stage] = summed[stage] + critics[stage].project(correction)
+        # Step 6.
+        for stage_theta, stage_q in zip(theta, q, strict=True):
+            stage_theta[:, t + 1] = stage_theta[:, t] + step_size * stage_q
+    return theta
+
+
 def _project(values: Floats, projector: Floats, n_actions: int) -> Floats:
     means = values.reshape(len(values), -1, projector.shape[-2], n_actions).mean(axis=1).transpose(2, 0, 1)
     if projector.ndim == 3:
@@ -63,32 +117,6 @@ def _project(values: Floats, projector: Floats, n_actions: int) -> Floats:
     # One product for all actions and values of c. A softmax ignores what the actions have in common.
     means = means - means.mean(axis=0)
     return (means.reshape(-1, len(projector)) @ projector).reshape(n_actions, len(values), -1).transpose(1, 0, 2)
-
-
-@dataclass(frozen=True)
-class World:
-    """The fitted dynamics, with whatever is known exactly."""
-
-    dynamics: Dynamics
-    reward: KnownReward | None
-    noise: KnownNoise | None
-    noisy: bool
-
-    def step(self, histories: Histories, actions: Ints, rng: np.random.Generator, *, states: bool) -> Prediction:
-        """For candidate actions (n, B), with next states that are drawn."""
-        states = states or self.reward is not None
-        successors, rewards, gamma, going_on = self.dynamics.mean(histories, actions, states=states)
-        if states and self.noisy:
-            successors = self.dynamics.sample(histories.stage, successors, rng, noise=self.noise)
-        if self.reward is not None:
-            repeated = histories.take(np.repeat(np.arange(len(histories)), actions.shape[1]))
-            rewards = self.reward(repeated, actions.ravel(), flattened(successors)).reshape(actions.shape)
-        return Prediction(successors, rewards, gamma, going_on)
-
-
-def flattened(states: Floats) -> Floats:
-    """(n, B, d) to (n * B, d)."""
-    return states.reshape(states.shape[0] * states.shape[1], states.shape[2])
 
 
 class Rollouts(NamedTuple):
@@ -103,11 +131,14 @@ class Rollouts(NamedTuple):
 def roll_out(world: World, starts: Histories, later_actions: Ints, rng: np.random.Generator) -> Rollouts:
     """Take every action at `starts`, then `later_actions` (n, stages left)."""
     actions = world.dynamics.all_actions(starts)
-    (n, n_actions), n_later = actions.shape, later_actions.shape[1]
+    n, n_actions = actions.shape
+    n_later = later_actions.shape[1]
     successors, rewards, gamma, going_on = world.step(starts, actions, rng, states=n_later > 0)
-    totals, visits = np.array([rewards.ravel(), gamma.ravel()], dtype=np.float32), []
+    totals = np.array([rewards.ravel(), gamma.ravel()], dtype=np.float32)
+    visits = []
     reached = going_on.ravel()
-    histories, taken = starts.take(np.repeat(np.arange(n), n_actions)) if n_later else starts, actions.ravel()
+    histories = starts.take(np.repeat(np.arange(n), n_actions)) if n_later else starts
+    taken = actions.ravel()
     for later in range(n_later):
         histories = histories.extend(taken, flattened(successors))
         taken = np.repeat(later_actions[:, later], n_actions)
@@ -136,28 +167,28 @@ def build_critic(
 ) -> StageCritic:
     """Draw the histories and rollouts of one stage, and factor its regressions."""
     n_actions = data.n_actions[stage]
-    starts = _starts(data, stage, basis, settings, rng)
+    starts = _uniform_draws(data, stage, basis, settings, rng)
     repeated = starts.take(np.tile(np.arange(len(starts)), settings.n_rollouts))
     rollouts = roll_out(world, repeated.histories(stage), repeated.actions[:, stage + 1 :], rng)
     features = basis(starts.histories(stage))
 
     if settings.histories == "observed":
-        projector, fixed = _observed_regressions(world, data, stage, basis, features, settings.critic_ridge, rng)
-        fixed += _project(rollouts.totals, projector, n_actions)
+        projector, summed = _observed_regressions(world, data, stage, basis, features, settings.critic_ridge, rng)
+        summed += _project(rollouts.totals, projector, n_actions)
     else:
-        projector = _projector(features, basis.blocks(stage), settings.critic_ridge)
-        fixed = _project(rollouts.totals, projector, n_actions)
-    nodes = tuple(
-        Node(basis(histories), taken, None if (is_open := open_actions(histories)) is None else ~is_open.T, reached)
-        for histories, taken, reached in rollouts.visits
-    )
-    return StageCritic(fixed[0], fixed[1], nodes, projector)
+        projector = _solve(_gram(features), features.T, basis.blocks(stage), settings.critic_ridge).T
+        summed = _project(rollouts.totals, projector, n_actions)
+    nodes = []
+    for histories, taken, reached in rollouts.visits:
+        is_open = open_actions(histories)
+        nodes.append(Node(basis(histories), taken, None if is_open is None else ~is_open.T, reached))
+    return StageCritic(summed[0], summed[1], tuple(nodes), projector)
 
 
-def _starts(
+def _uniform_draws(
     data: Trajectories, stage: int, basis: HistoryBasis, settings: PolarSettings, rng: np.random.Generator
 ) -> Trajectories:
-    """Uniform draws, whose histories start the rollouts and whose later actions steer them."""
+    """Their histories start the rollouts, and their later actions steer them."""
     widths = [basis(data.take(slice(1)).histories(later)).shape[1] for later in range(stage + 1, data.n_stages)]
     floats_per_history = data.n_actions[stage] * max(sum(widths), 1) * max(data.n_stages - 1, 1)
     affordable = max(_MAX_ROLLOUT_FLOATS // floats_per_history, 50)
@@ -171,23 +202,17 @@ def _starts(
     return Trajectories(states, actions, np.zeros(actions.shape), data.action_coordinates)
 
 
-def _gram(features: Floats) -> Floats:
+def _gram(features: Floats, weights: Floats | None = None) -> Floats:
     """In float64: the splines of each feature add up to 1, and float32 would make the singular result indefinite."""
-    precise = features.astype(np.float64)
-    return precise.T @ precise
+    return gram_matrix(features, weights, precise=True)
 
 
-def _solve(gram: Floats, right: Floats, blocks: int, ridge: float) -> Floats:
+def _solve(gram: Floats, moments: Floats, blocks: int, ridge: float) -> Floats:
     """Ridge coefficients. Each block's constant is free; with no ridge, a trace of one picks the minimum norm."""
     penalty = np.full(len(gram), float(ridge))
     penalty[:: len(gram) // blocks] = 0
     penalty += 2e-6 * np.diag(gram).max()
-    factor = cho_factor(gram + np.diag(penalty), overwrite_a=True, check_finite=False)
-    return cho_solve(factor, right, check_finite=False).astype(np.float32)
-
-
-def _projector(features: Floats, blocks: int, ridge: float) -> Floats:
-    return _solve(_gram(features), features.T, blocks, ridge).T
+    return RidgeFactor(gram, penalty).solve(moments).astype(np.float32)
 
 
 def _observed_regressions(
@@ -210,11 +235,15 @@ def _observed_regressions(
             step = world.step(data.histories(later).take(rows), data.actions[rows, later, None], rng, states=False)
             totals[rows] += np.hstack([step.rewards, step.uncertainty])
             totals[~rows, 1] += step.uncertainty.mean()
-    observed, drawn_gram = basis(data.histories(stage)), _gram(drawn)
+    weights = data.relative_weights if len(data) else np.ones(0)
+    totals *= weights[:, None]
+    observed = basis(data.histories(stage))
+    drawn_gram = _gram(drawn)
     solutions = []
     for action in range(data.n_actions[stage]):
         rows = data.actions[:, stage] == action
-        right = np.hstack([observed[rows].T @ totals[rows], drawn.T])
-        solutions.append(_solve(drawn_gram + _gram(observed[rows]), right, basis.blocks(stage), ridge).T)
+        moments = np.hstack([observed[rows].T @ totals[rows], drawn.T])
+        gram = drawn_gram + _gram(observed[rows], weights[rows])
+        solutions.append(_solve(gram, moments, basis.blocks(stage), ridge).T)
     stacked = np.array(solutions)
     return stacked[:, 2:], stacked[:, :2].transpose(1, 0, 2).copy()

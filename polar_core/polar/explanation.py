@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polar_core.data import Floats, Histories, Ints
+from polar_core.data import Bools, Floats, Histories, Ints
 from polar_core.features import Source
 from polar_core.polar.policy import SoftmaxPolicy
 
@@ -40,32 +40,39 @@ def explain(policy: SoftmaxPolicy, histories: Histories, reference: Histories) -
     A term of one source is credited to it. Terms of several are shared by moving from the reference to the history one
     source at a time, in both orders, which gives the Shapley values of a term of two.
     """
-    theta, n = policy.theta[histories.stage].astype(np.float64), len(histories)
-    of_column = policy.basis.sources(reference)
-    wide = np.array([sum(source.feature is not None for source in own) > _MAX_SHARED for own in of_column])
-    shared = np.array([len(own) > 1 for own in of_column]) & ~wide
-    sources = tuple(dict.fromkeys(source for own, no in zip(of_column, wide, strict=True) if not no for source in own))
-    owner = np.array([[own == (source,) for source in sources] for own in of_column], float)
-    joint = list(dict.fromkeys(source for column in np.flatnonzero(shared) for source in of_column[column]))
-    start, is_open = policy.basis(reference)[0].astype(np.float64), policy.open_actions(histories)
+    theta = policy.theta[histories.stage].astype(np.float64)
+    sources_of_column = policy.basis.sources(reference)
+    wide = np.array([sum(source.feature is not None for source in used) > _MAX_SHARED for used in sources_of_column])
+    shared = np.array([len(used) > 1 for used in sources_of_column]) & ~wide
+    sources = _distinct(sources_of_column, ~wide)
+    joint = _distinct(sources_of_column, shared)
+    sole_source = np.array([[used == (source,) for source in sources] for used in sources_of_column], float)
+    at_reference = policy.basis(reference)[0].astype(np.float64)
+    is_open = policy.open_actions(histories)
 
+    n = len(histories)
     action, rival = np.zeros((2, n), int)
-    baseline, together, contributions = np.zeros(n), np.zeros(n), np.zeros((n, len(sources)))
+    baseline, together = np.zeros((2, n))
+    contributions = np.zeros((n, len(sources)))
     for first in range(0, n, _ROWS_AT_ONCE):
-        part = histories.take(rows := slice(first, first + _ROWS_AT_ONCE))
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        part = histories.take(rows)
         features = policy.basis(part)
         logits = np.where(True if is_open is None else is_open[rows], features @ theta.T, -np.inf)
         ranked = np.argsort(-logits, axis=1, kind="stable")
         alone = np.isfinite(logits).sum(axis=1) < 2
-        best, second = ranked[:, 0], np.where(alone, ranked[:, 0], ranked[:, min(1, len(theta) - 1)])
-        weights = theta[best] - theta[second]
-        action[rows], rival[rows] = best, np.where(alone, NO_RIVAL, second)
-        baseline[rows] = np.where(alone, np.inf, weights @ start)
-        changes = weights * (features - start)
-        contributions[rows], together[rows] = changes @ owner, changes @ wide
+        action[rows] = ranked[:, 0]
+        second = np.where(alone, ranked[:, 0], ranked[:, min(1, len(theta) - 1)])
+        rival[rows] = np.where(alone, NO_RIVAL, second)
+
+        weights = theta[action[rows]] - theta[second]
+        baseline[rows] = np.where(alone, np.inf, weights @ at_reference)
+        changes = weights * (features - at_reference)
+        contributions[rows] = changes @ sole_source
+        together[rows] = changes @ wide
         weights = weights[:, shared]
         for order in (joint, joint[::-1]):
-            before = start[shared]
+            before = at_reference[shared]
             for source, moved in zip(order, _steps(reference, part, order), strict=True):
                 after = policy.basis(moved)[:, shared].astype(np.float64)
                 contributions[rows, sources.index(source)] += (weights * (after - before)).sum(axis=1) / 2
@@ -73,7 +80,11 @@ def explain(policy: SoftmaxPolicy, histories: Histories, reference: Histories) -
     return Explanation(action, rival, baseline, sources, contributions, together)
 
 
-def _steps(reference: Histories, histories: Histories, order: list[Source]) -> Iterator[Histories]:
+def _distinct(sources_of_column: list[tuple[Source, ...]], columns: Bools) -> tuple[Source, ...]:
+    return tuple(dict.fromkeys(source for column in np.flatnonzero(columns) for source in sources_of_column[column]))
+
+
+def _steps(reference: Histories, histories: Histories, order: tuple[Source, ...]) -> Iterator[Histories]:
     """The reference, with one more source as in `histories` at each step. Each step overwrites the one before."""
     moved = reference.take(np.zeros(len(histories), int))
     for stage, feature in order:

@@ -11,6 +11,7 @@ from polar_core.nuisance.behaviour import fit_behaviour
 from polar_core.nuisance.support import SupportModel, fit_support
 from polar_core.polar.learner import Polar
 from polar_core.polar.policy import HistoryBasis
+from polar_core.polar.selection import AgainstUsualCare
 from polar_core.protocols import AnyPolicy, Learner, ModifiedPolicy, Policy, ask, through
 from polar_core.scaling import Scaling
 from polar_core.settings import ScalingKind
@@ -18,9 +19,10 @@ from polar_core.storage import storable
 
 __all__ = ["FittedPolicy", "fit_policy", "polar_behind"]
 
+# Wide margins, so that new patients of the same hospital are almost never flagged.
 _RANGE_MARGIN = 0.25
 _DISTANCE_MARGIN = 1.5
-_FAMILIAR_WINDOW = 3
+_FAMILIAR_WINDOW = 3  # limits the cost
 
 
 @storable
@@ -71,6 +73,8 @@ class FittedPolicy:
     """Whether `policy` takes raw histories, as a clinical rule does."""
     hidden: tuple[tuple[int, ...], ...] | None = None
     """The training data's `adjust_only`."""
+    against_usual_care: AgainstUsualCare | None = None
+    """How POLAR fared in its cross-validation. None for other methods, and with too few patients."""
 
     @property
     def on_raw(self) -> AnyPolicy:
@@ -131,13 +135,14 @@ def fit_policy(
         c=polar.pessimism(scaled, seed=seed) if polar else None,
         scaling=fitted_scaling,
         policy=policy,
-        dynamics=polar.fit_grid(scaled, seed=seed).dynamics if polar else None,
+        dynamics=replace(polar.fit_grid(scaled, seed=seed).dynamics, recorded=None) if polar else None,
         familiar=tuple(familiar),
         seen=fit_support(blinded(scaled), seed=seed),
         window=_FAMILIAR_WINDOW,
         clinicians=fit_behaviour(blinded(scaled), seed=seed) if isinstance(policy, ModifiedPolicy) else None,
         unscaled=unscaled,
         hidden=data.adjust_only,
+        against_usual_care=learner.against_usual_care(scaled, seed=seed) if isinstance(learner, Polar) else None,
     )
 
 

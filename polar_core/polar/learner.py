@@ -6,7 +6,7 @@ from polar_core.caching import cached_per_data
 from polar_core.data import Trajectories
 from polar_core.polar.loop import PolarFit, fit_polar
 from polar_core.polar.policy import SoftmaxPolicy
-from polar_core.polar.selection import choose_c
+from polar_core.polar.selection import AgainstUsualCare, CrossValidation, cross_validate
 from polar_core.settings import PolarSettings
 
 __all__ = ["Polar"]
@@ -27,12 +27,25 @@ class Polar:
 
     def fit_grid(self, data: Trajectories, *, seed: int) -> PolarFit:
         """The policies of every iteration and every c of the grid, with their dynamics."""
-        on_grid = self.c is None or self.c in self.settings.c
-        return _grid(data, self.settings if on_grid else self.settings.model_copy(update={"c": (self.c,)}), seed)
+        return _grid(data, self._grid_settings, seed)
+
+    def cross_validation(self, data: Trajectories, *, seed: int) -> CrossValidation:
+        return _cross_validation(data, self._grid_settings, seed)
 
     def pessimism(self, data: Trajectories, *, seed: int) -> float:
         """The c of the policy that `fit` gives."""
-        return _chosen_c(data, self.settings, seed) if self.c is None else self.c
+        if self.c is not None:
+            return self.c
+        return self.settings.c[0] if len(self.settings.c) == 1 else self.cross_validation(data, seed=seed).c
+
+    def against_usual_care(self, data: Trajectories, *, seed: int) -> AgainstUsualCare | None:
+        """How that policy fared in cross-validation. None with too few patients."""
+        return self.cross_validation(data, seed=seed).against_usual_care(self.pessimism(data, seed=seed))
+
+    @property
+    def _grid_settings(self) -> PolarSettings:
+        on_grid = self.c is None or self.c in self.settings.c
+        return self.settings if on_grid else self.settings.model_copy(update={"c": (self.c,)})
 
 
 @cached_per_data
@@ -41,5 +54,5 @@ def _grid(data: Trajectories, settings: PolarSettings, seed: int) -> PolarFit:
 
 
 @cached_per_data
-def _chosen_c(data: Trajectories, settings: PolarSettings, seed: int) -> float:
-    return choose_c(data, settings, _grid(data, settings, seed), seed=seed)
+def _cross_validation(data: Trajectories, settings: PolarSettings, seed: int) -> CrossValidation:
+    return cross_validate(data, settings, _grid(data, settings, seed), seed=seed)

@@ -6,10 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from polar_core.blinding import HiddenColumns, blinded_histories
 from polar_core.data import Bools, Floats, Histories, Trajectories
 from polar_core.features import Source, action_levels, history_matrix, softmax
 from polar_core.nuisance.behaviour import BehaviourPolicy
-from polar_core.nuisance.support import SupportModel, narrowed
+from polar_core.nuisance.support import SupportModel
+from polar_core.open_actions import narrowed
 from polar_core.polar.sieve import ChosenBasis
 from polar_core.polar.splines import spline_basis
 from polar_core.settings import PolarSettings
@@ -33,6 +35,8 @@ class HistoryBasis:
     degree: int
     action_tables: tuple[Floats, ...]
     per_action_history: bool
+    hidden: HiddenColumns | None = None
+    """The columns of each state that it does not see."""
 
     @classmethod
     def for_data(cls, data: Trajectories, settings: PolarSettings) -> "HistoryBasis | None":
@@ -43,7 +47,9 @@ class HistoryBasis:
             action_levels(table) if settings.past_actions == "levels" else np.eye(len(table), dtype=np.float32)
             for table in data.action_coordinates
         )
-        basis = cls(settings.n_splines, settings.spline_degree, tables, settings.past_actions == "columns")
+        basis = cls(
+            settings.n_splines, settings.spline_degree, tables, settings.past_actions == "columns", data.adjust_only
+        )
         last = data.n_stages - 1
         width = (1 + settings.n_splines * sum(state.shape[1] for state in data.states[: last + 1])) * basis.blocks(last)
         if width > MAX_BASIS_WIDTH:
@@ -59,7 +65,9 @@ class HistoryBasis:
 
     def __call__(self, histories: Histories) -> Floats:
         """Shape (n, L). Column 0 of each block is the constant."""
-        n, tables = len(histories), self.action_tables[: histories.stage]
+        histories = blinded_histories(histories, self.hidden)
+        n = len(histories)
+        tables = self.action_tables[: histories.stage]
         expand = partial(spline_basis, n_splines=self.n_splines, degree=self.degree)
         encoded = history_matrix(histories, () if self.per_action_history else self.action_tables, expand=expand)
         splines = np.hstack([np.ones((n, 1), dtype=np.float32), encoded])
@@ -76,7 +84,7 @@ class HistoryBasis:
         for k, state in enumerate(histories.states):
             block += [(Source(k, j),) for j in range(state.shape[1]) for _ in range(self.n_splines)]
         if self.per_action_history:
-            return [(*own, *acted) for own in block] * self.blocks(histories.stage)
+            return [(*of_column, *acted) for of_column in block] * self.blocks(histories.stage)
         return block + [(source,) for source in acted for _ in self.action_tables[source.stage].T]
 
 
@@ -94,8 +102,11 @@ class Support:
         return probabilities < np.minimum(self.threshold, probabilities.max(axis=1, keepdims=True))
 
 
-def open_actions(histories: Histories, support: Support | None, seen: SupportModel | None) -> Bools | None:
+def open_actions(
+    histories: Histories, support: Support | None, seen: SupportModel | None, hidden: HiddenColumns | None = None
+) -> Bools | None:
     """The actions that are allowed, then those of them that were seen, then the likely ones. None: all."""
+    histories = blinded_histories(histories, hidden)
     remaining = histories.allowed if seen is None else seen.open_actions(histories)
     return remaining if support is None else narrowed(remaining, ~support.barred(histories))
 
@@ -113,7 +124,7 @@ class SoftmaxPolicy:
 
     def open_actions(self, histories: Histories) -> Bools | None:
         """Shape (n, A), or None where all are."""
-        return open_actions(histories, self.support, self.seen)
+        return open_actions(histories, self.support, self.seen, self.basis.hidden)
 
     def logits(self, histories: Histories) -> Floats:
         """Shape (n, A), of closed actions too."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from polar_core.blinding import HiddenColumns, blinded_histories
 from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
 from polar_core.dynamics import Dynamics
 from polar_core.features import Source, history_matrix
@@ -18,8 +19,9 @@ __all__ = ["PolarTree", "TreePolicy"]
 
 MAX_DEPTH = 3
 MIN_PATIENTS = 11
+"""In a leaf, so that no rule describes a few patients."""
 _MIN_SHARE = 0.01
-_PRICE = 0.01
+_SPLIT_PENALTY = 0.01
 """What a split must add, as a share of all the advantage that there is to win at its stage."""
 _SUBSTITUTION_COST = 0.05
 """The share of a row's range of advantages that it costs if the leaf's action is closed, so that few are."""
@@ -50,6 +52,7 @@ class TreePolicy:
     support: Support | None = None
     seen: SupportModel | None = None
     """This and `support` close the same actions as they do for POLAR."""
+    hidden: HiddenColumns | None = None
 
     def probabilities(self, histories: Histories) -> Floats:
         x = history_matrix(histories, self.action_coordinates, window=self.window)
@@ -63,7 +66,7 @@ class TreePolicy:
         return np.eye(is_open.shape[1])[actions]
 
     def open_actions(self, histories: Histories) -> Bools:
-        is_open = open_actions(histories, self.support, self.seen)
+        is_open = open_actions(histories, self.support, self.seen, self.hidden)
         shape = len(histories), len(self.action_coordinates[histories.stage])
         return np.ones(shape, bool) if is_open is None else is_open
 
@@ -85,18 +88,23 @@ class PolarTree:
     depth: int = MAX_DEPTH
 
     def fit(self, data: Trajectories, *, seed: int) -> TreePolicy:
-        fit, c = self.polar.fit_grid(data, seed=seed), self.polar.pessimism(data, seed=seed)
-        teacher = fit.policy(c)
-        tree = TreePolicy(data.action_coordinates, history_window(data.n_stages), (), teacher.support, teacher.seen)
+        fit = self.polar.fit_grid(data, seed=seed)
+        c = self.polar.pessimism(data, seed=seed)
+        window = history_window(data.n_stages)
+        tree = TreePolicy(data.action_coordinates, window, (), fit.support, fit.seen, data.adjust_only)
         followed = data
         for stage in range(data.n_stages):
             rows = data.at_risk(stage)
             histories = followed.histories(stage).take(rows)
-            x = history_matrix(histories, tree.action_coordinates, window=tree.window)
-            advantages, is_open = fit.advantages(c, histories), tree.open_actions(histories)
-            leaves = fit_leaves(x, advantages, is_open, data.actions[rows, stage], data.groups[rows], self.depth)
+            x = history_matrix(blinded_histories(histories, tree.hidden), tree.action_coordinates, window=window)
+            advantages = fit.advantages(c, histories) * data.relative_weights[rows, None]
+            taken = data.actions[rows, stage]
+            leaves = fit_leaves(
+                x, advantages, tree.open_actions(histories), taken, data.patient_numbers[rows], self.depth
+            )
             tree = replace(tree, stages=(*tree.stages, leaves))
-            if data.continues(stage).any():
+            # Where the model moves between recorded states, a shifted state would be none of them.
+            if data.continues(stage).any() and fit.dynamics.recorded is None:
                 followed = _one_stage_further(data, followed, stage, tree, fit.dynamics)
         return tree
 
@@ -110,7 +118,8 @@ def _one_stage_further(
     patient keeps their own residual, and each value becomes the nearest recorded one, so that cuts fall between those.
     """
     rows = data.continues(stage)
-    histories, actions = followed.histories(stage).take(rows), followed.actions.copy()
+    histories = followed.histories(stage).take(rows)
+    actions = followed.actions.copy()
     actions[rows, stage] = tree.probabilities(histories).argmax(axis=1)
     expected = dynamics.next_states(histories, actions[rows, stage, None])
     usual = dynamics.next_states(data.histories(stage).take(rows), data.actions[rows, stage, None])
@@ -136,19 +145,14 @@ def fit_leaves(
     counted = np.zeros(len(x))
     counted[np.unique(patients, return_index=True)[1]] = 1
     to_win = -min(values[rows, taken].sum(), values.sum(axis=0).max())
-    search = TreeSearch(x, values, counted, max(MIN_PATIENTS, _MIN_SHARE * counted.sum()), _PRICE * to_win + 1e-9)
+    min_patients = max(MIN_PATIENTS, _MIN_SHARE * counted.sum())
+    search = TreeSearch(x, values, counted, min_patients, _SPLIT_PENALTY * to_win + 1e-9)
     leaves = []
     for path, members in search.leaves(rows, depth):
         ranking = _ranking(advantages[members], is_open[members], first=int(values[members].sum(axis=0).argmax()))
         substituted = 1 - float(is_open[members, ranking[0]].mean())
-        leaves.append(
-            Leaf(
-                tuple(((cut.column, cut.low, cut.high), left) for cut, left in path),
-                ranking,
-                len(members) / len(x),
-                substituted,
-            )
-        )
+        cuts = tuple(((cut.column, cut.low, cut.high), left) for cut, left in path)
+        leaves.append(Leaf(cuts, ranking, len(members) / len(x), substituted))
     return tuple(leaves)
 
 

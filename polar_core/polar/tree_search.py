@@ -11,9 +11,10 @@ import numpy as np
 
 from polar_core.data import Bools, Floats, Ints
 
-_BINS = 24
+_BINS = 24  # limits the cost, as do the numbers of columns below
 _UP_TO = np.triu(np.ones((_BINS, _BINS)))  # a product with it is a running sum, and faster than NumPy's
-_COLUMNS, _JOINT_COLUMNS = 10, 3
+_COLUMNS = 10
+_JOINT_COLUMNS = 3
 
 
 class Cut(NamedTuple):
@@ -39,7 +40,7 @@ class TreeSearch:
     patients: Floats
     """1 in one row of each patient, and 0 in the others."""
     min_patients: float
-    price: float
+    penalty: float
     """What each split must add to the total advantage."""
 
     def leaves(self, rows: Ints, depth: int) -> list[tuple[Path, Ints]]:
@@ -57,7 +58,8 @@ class TreeSearch:
     def _best_cut(self, rows: Ints, *, look_ahead: bool) -> Cut | None:
         if self.patients[rows].sum() < 2 * self.min_patients or not self.x.shape[1]:
             return None
-        x, advantages = self.x[rows], self.advantages[rows]
+        x = self.x[rows]
+        advantages = self.advantages[rows]
         advantages = advantages[:, np.unique([*advantages.argmax(axis=1), advantages.sum(axis=0).argmax()])]
         # The last column counts patients, so that one sum gives both a leaf's value and its size.
         summands = np.column_stack([advantages, self.patients[rows]]).astype(np.float64)
@@ -70,25 +72,33 @@ class TreeSearch:
         alone = values.sum(axis=0)
         if look_ahead:
             columns = np.union1d(_promising(bins, advantages), [alone.max(axis=1).argmax()])
-            first, second = columns[np.array(np.triu_indices(len(columns)))]
-            joint = _sums(bins[first] * _BINS + bins[second], _BINS**2, summands).reshape(-1, _BINS)
-            joint = _UP_TO.T @ (joint @ _UP_TO).reshape(len(total), len(first), _BINS, _BINS)
-            under, left = joint[..., -1:], joint[..., -1:, :]
-            both, first_only, second_only = self._leaf(joint), self._leaf(under - joint), self._leaf(left - joint)
-            neither = self._leaf(total[:, None, None, None] - under - left + joint)
-            for own, axis, sides in (
-                (first, 2, (both + first_only, second_only + neither)),
-                (second, 1, (both + second_only, first_only + neither)),
-            ):
-                for side, split in enumerate(sides):
-                    np.maximum.at(values[side], own, split.max(axis=axis) - self.price)
+            self._raise_by_second_cuts(values, columns, bins, summands)
         # Of trees as good, take the one whose first cut does most, and then the latest column.
         scores = values.sum(axis=0) + 1e-3 * (alone - self._leaf(total))
         column, place = np.unravel_index(scores.size - 1 - scores.ravel()[::-1].argmax(), scores.shape)
-        if scores[column, place] <= self._leaf(total) + self.price:
+        if scores[column, place] <= self._leaf(total) + self.penalty:
             return None
         low = edges[place, column]
         return Cut(int(column), float(low), float(x[x[:, column] > low, column].min()))
+
+    def _raise_by_second_cuts(self, values: Floats, columns: Ints, bins: Ints, summands: Floats) -> None:
+        """Let each side of a cut in `columns` be worth what it is with the best further cut in one of them."""
+        first, second = columns[np.array(np.triu_indices(len(columns)))]
+        cells = _sums(bins[first] * _BINS + bins[second], _BINS**2, summands).reshape(-1, _BINS)
+        below_both = _UP_TO.T @ (cells @ _UP_TO).reshape(summands.shape[1], len(first), _BINS, _BINS)
+        below_first = below_both[..., -1:]
+        below_second = below_both[..., -1:, :]
+        total = below_both[..., -1:, -1:]
+        both = self._leaf(below_both)
+        first_only = self._leaf(below_first - below_both)
+        second_only = self._leaf(below_second - below_both)
+        neither = self._leaf(total - below_first - below_second + below_both)
+        for column, other_axis, sides in (
+            (first, 2, (both + first_only, second_only + neither)),
+            (second, 1, (both + second_only, first_only + neither)),
+        ):
+            for side, split in enumerate(sides):
+                np.maximum.at(values[side], column, split.max(axis=other_axis) - self.penalty)
 
     def _leaf(self, sums: Floats) -> Floats:
         return np.where(sums[-1] >= self.min_patients, sums[:-1].max(axis=0), -np.inf)
@@ -99,7 +109,8 @@ def _sums(cells: Ints, n_cells: int, summands: Floats) -> Floats:
     from scipy.sparse import csc_array
 
     places = (cells.T + n_cells * np.arange(len(cells))).ravel()
-    starts, shape = np.arange(0, cells.size + 1, len(cells)), (len(cells) * n_cells, len(summands))
+    starts = np.arange(0, cells.size + 1, len(cells))
+    shape = (len(cells) * n_cells, len(summands))
     sums = csc_array((np.ones(cells.size), places, starts), shape) @ summands
     return np.ascontiguousarray(sums.T).reshape(-1, len(cells), n_cells)
 
@@ -111,5 +122,6 @@ def _promising(bins: Ints, advantages: Floats) -> Ints:
     targets -= targets.mean(axis=0)
     sums = _sums(bins, _BINS, np.column_stack([targets, np.ones(len(targets))]))
     explained = (np.square(sums[:-1]) / sums[-1].clip(1)).sum(axis=2).T
-    by_sign, by_size = np.argsort(-explained[:, :-1].sum(axis=1)), np.argsort(-explained[:, -1])
+    by_sign = np.argsort(-explained[:, :-1].sum(axis=1))
+    by_size = np.argsort(-explained[:, -1])
     return np.union1d(by_sign[:_COLUMNS], by_size[:_JOINT_COLUMNS])

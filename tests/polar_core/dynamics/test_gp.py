@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal
 
 from polar_core.dynamics import fit_dynamics
 from polar_core.dynamics.gp import fit_gp
-from polar_core.dynamics.gp_training import _JITTER, _SparseGP, gpytorch
+from polar_core.dynamics.gp_training import SparseGP, gpytorch
 from polar_core.settings import GPSettings, PolarSettings
 from tests.polar_core.worlds import COIN, helps_the_sick, simulate
 
@@ -53,7 +55,8 @@ def test_agrees_with_gpytorchs_exact_gp(kernel, inducing_points, tolerance):
     with torch.no_grad():
         posterior = exact.eval()(torch.tensor(np.c_[new, new_actions]))
 
-    mean, gamma = sparse.predict(new, new_actions[:, None])
+    mean = sparse.mean(new, new_actions[:, None])
+    gamma = sparse.uncertainty(new, new_actions[:, None])
     np.testing.assert_allclose(mean[:, 0, 0], posterior.mean, atol=tolerance)
     np.testing.assert_allclose(0.2 * gamma[:, 0], posterior.stddev.detach(), atol=tolerance)
     covariance = exact.kernel(exact.train_inputs[0]).to_dense().detach().numpy()
@@ -62,15 +65,15 @@ def test_agrees_with_gpytorchs_exact_gp(kernel, inducing_points, tolerance):
     assert sparse.confidence_width == pytest.approx(beta, rel=0.02)
 
 
-def test_the_training_loss_is_gpytorchs_collapsed_bound():
-    x, _, y = (torch.tensor(array, dtype=torch.float32) for array in sample(80, reach=4))
-    ours = _SparseGP(x[:6].clone(), GPSettings(), 2.0, exact=False)
-    scaled = gpytorch.kernels.ScaleKernel(ours.kernel)
-    scaled.outputscale = 1.4
-    theirs = ExactGP(x, y, gpytorch.kernels.InducingPointKernel(scaled, x[:6].clone(), ours.likelihood))
-    bound = gpytorch.mlls.ExactMarginalLogLikelihood(ours.likelihood, theirs)(theirs(x), y)
-    expected = -2 * bound.item() - np.log(2 * np.pi)
-    assert ours.loss(x, y[:, None]).item() == pytest.approx(expected, abs=20 * _JITTER)
+def test_the_training_objective_is_titsiass_bound_averaged_over_the_targets():
+    x, actions, y = sample(80, reach=4)
+    targets, importance = np.column_stack([y, actions]), np.array([0.8, 0.2])
+    model = SparseGP(torch.tensor(x[:6]), "rbf", 2.0).double()
+    ours = model.bound(torch.tensor(x), torch.tensor(targets * np.sqrt(importance))).item()
+    prior = 1.4 * np.exp(-cdist(x, x, "sqeuclidean") / 2)
+    low_rank = prior[:, :6] @ np.linalg.solve(prior[:6, :6], prior[:6])
+    likelihoods = multivariate_normal(cov=low_rank + 0.7 * np.eye(80)).logpdf(targets.T)
+    assert 80 * ours == pytest.approx(importance @ likelihoods - np.trace(prior - low_rank) / (2 * 0.7), rel=1e-4)
 
 
 def test_gamma_grows_away_from_the_data():

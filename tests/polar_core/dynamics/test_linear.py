@@ -22,7 +22,8 @@ def test_equals_the_papers_formulas():
     x, actions, y = sample(60, np.random.default_rng(0))
     model, features = fit_ridge(x, actions, y, n_actions=2, ridge=0.1, delta=0.05), phi(x, actions)
     inverse = np.linalg.inv(features.T @ features + 0.1 * np.eye(6))
-    mean, gamma = model.predict(x, actions[:, None])
+    mean = model.mean(x, actions[:, None])
+    gamma = model.uncertainty(x, actions[:, None])
     np.testing.assert_allclose(mean[:, 0], features @ inverse @ features.T @ y, atol=1e-5)
     np.testing.assert_allclose(gamma[:, 0] ** 2, np.diag(features @ inverse @ features.T), atol=1e-5)
 
@@ -34,7 +35,8 @@ def test_the_theorys_width_covers_the_true_error_everywhere(n, delta):
     worst = []
     for _ in range(200):
         model = fit_ridge(*sample(n, rng), n_actions=2, ridge=0.1, delta=delta)
-        mean, gamma = model.predict(grid, every[:, None])
+        mean = model.mean(grid, every[:, None])
+        gamma = model.uncertainty(grid, every[:, None])
         error = np.linalg.norm(mean[:, 0] - phi(grid, every) @ TRUE_WEIGHTS.reshape(6, 2), axis=1)
         worst.append((error / (model.confidence_width * gamma[:, 0])).max())
     assert np.mean(np.array(worst) <= 1) >= 1 - delta

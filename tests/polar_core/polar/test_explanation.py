@@ -40,6 +40,8 @@ class Products:
         x = histories.states[0]
         return np.column_stack([np.ones(len(x)), x[:, 0], x[:, 0] * x[:, 1], x.prod(axis=1)])
 
+    hidden = None
+
     def sources(self, histories):
         every = tuple(Source(0, j) for j in range(6))
         return [(), every[:1], every[:2], every]

@@ -12,11 +12,12 @@ from polar_core.data import Trajectories
 from polar_core.dynamics import fit_dynamics
 from polar_core.nuisance.behaviour import fit_behaviour
 from polar_core.ope.evaluation import taken
-from polar_core.polar.critic import World, build_critic
+from polar_core.polar.critic import build_critic, improve
 from polar_core.polar.fitted import fit_policy
 from polar_core.polar.learner import Polar
-from polar_core.polar.loop import fit_polar, improve
+from polar_core.polar.loop import fit_polar
 from polar_core.polar.policy import HistoryBasis, Support, TooLargeError, open_actions
+from polar_core.polar.world import World
 from polar_core.settings import GPSettings, PolarSettings
 from tests.polar_core.worlds import COIN, TREAT_THE_SICK_OFTEN, Rule, helps_the_sick, severity, simulate, value
 
