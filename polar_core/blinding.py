@@ -11,7 +11,7 @@ from polar_core.data import Floats, Histories, Trajectories
 from polar_core.protocols import Policy
 from polar_core.storage import storable
 
-__all__ = ["Blinded", "blinded", "blinded_histories", "hides_columns"]
+__all__ = ["Blinded", "blinded", "blinded_histories", "blinded_state", "hides_columns"]
 
 HiddenColumns = tuple[tuple[int, ...], ...]
 
@@ -33,6 +33,15 @@ def blinded_histories(histories: Histories, hidden: HiddenColumns | None) -> His
     return replace(histories, states=_blanked(histories.states, hidden)) if hidden else histories
 
 
+def blinded_state(state: Floats, hidden: tuple[int, ...]) -> Floats:
+    """Scaled states of one stage as a policy sees them."""
+    if not hidden:
+        return state
+    visible = state.copy()
+    visible[:, list(hidden)] = BLANK
+    return visible
+
+
 @storable
 @dataclass(frozen=True)
 class Blinded:
@@ -51,7 +60,4 @@ def _blinded(data: Trajectories) -> Trajectories:
 
 
 def _blanked(states: tuple[Floats, ...], hidden: HiddenColumns) -> tuple[Floats, ...]:
-    copies = tuple(state.copy() for state in states)
-    for state, columns in zip(copies, hidden, strict=False):
-        state[:, list(columns)] = BLANK
-    return copies
+    return tuple(blinded_state(state, columns) for state, columns in zip(states, hidden, strict=False))

@@ -58,7 +58,6 @@ def boost(
     train: Ints | Bools | slice = slice(None),
     held_out: Ints | Bools | None = None,
     patience: int = 10,
-    keep_late_trees: bool = False,
 ) -> BoostedTrees:
     """Fit boosted trees, by default with squared loss.
 
@@ -69,9 +68,8 @@ def boost(
         n_trees: How many trees to grow, at most.
         weights: Shape (n,): a weight for each row, in training and in the held-out loss.
         train: The rows to learn from.
-        held_out: Other rows. Growth stops once their loss has not fallen for `patience` trees.
+        held_out: Other rows. Growth stops once their loss has not fallen for `patience` trees, and those are dropped.
         patience: See `held_out`.
-        keep_late_trees: Keep the trees that were grown after the best round. Otherwise they are dropped.
     """
     import lightgbm
 
@@ -87,13 +85,6 @@ def boost(
     if held_out is None:
         return BoostedTrees(lightgbm.train(parameters, training, n_trees), None)
     stop: Any = lightgbm.early_stopping(patience, first_metric_only=True, verbose=False)
-    booster = lightgbm.train(
-        parameters,
-        training,
-        n_trees,
-        valid_sets=[dataset(held_out, reference=training)],
-        callbacks=[stop],
-        keep_training_booster=keep_late_trees,
-    )
+    booster = lightgbm.train(parameters, training, n_trees, [dataset(held_out, reference=training)], callbacks=[stop])
     losses = booster.best_score["valid_0"]
     return BoostedTrees(booster, float(next(iter(losses.values()))))

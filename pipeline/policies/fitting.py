@@ -44,7 +44,7 @@ def fit_saved_policy(
     if settings.avoid_hazards:
         data = domain.close_hazards_throughout(data, schema, context)
     unscaled = method in domain.comparators(schema)
-    with one_thread("sklearn", "torch"):
+    with one_thread("sklearn"):
         fitted = fit_policy(data, learner, seed=settings.seed, scaling=settings.scaling.kind, unscaled=unscaled)
 
     note = f"Fitted {'POLAR' if method == 'polar' else method}"

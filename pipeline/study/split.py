@@ -160,7 +160,7 @@ def run_split(study: Study, split: int, prepared: Callable[[], Study] | None = N
     and is called once the learners are done.
     """
     in_test, seed = evaluation_half(study, split)
-    with one_thread("sklearn", "torch"):
+    with one_thread("sklearn"):
         learned = learn(study, ~in_test, seed=seed)
         train = study.take(~in_test)
         tree = learned.policies.get(Label("polar_tree"))

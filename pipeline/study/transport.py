@@ -42,7 +42,7 @@ def transport(
     The policies depend on `study` alone, and the nuisance models on `other` alone.
     """
     settings = study.settings
-    with one_thread("sklearn", "torch"):
+    with one_thread("sklearn"):
         policies = learn(study, np.ones(len(study.data), dtype=bool), seed=settings.seed).on_raw()
         there = prepare_evaluation(other.table, settings, study.plugins)
         if other.table.in_sample:

@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from polar_core.baselines.boosted import fit_boosted_q
-from polar_core.baselines.ddqn import fit_ddqn
 from polar_core.baselines.dtr import fit_dtr_q, fit_dtrreg
 from polar_core.baselines.milo import fit_milo
-from polar_core.baselines.mopo import fit_mopo
 from polar_core.baselines.policies import always, uniform
+from polar_core.blinding import Blinded, blinded, hides_columns
 from polar_core.data import Trajectories
 from polar_core.nuisance.behaviour import fit_behaviour
 from polar_core.nuisance.support import WithinSupport, fit_support
 from polar_core.protocols import Policy
+from polar_core.threads import one_thread
 
 __all__ = ["BASELINES", "Baseline", "fit_baseline"]
 
@@ -34,20 +34,45 @@ class Baseline:
             raise ValueError(f"expected one of {', '.join(BASELINES)}, got {self.name!r}")
 
     def fit(self, data: Trajectories, *, seed: int) -> Policy:
-        if self.name in _FIXED_RULES:
-            return _FIXED_RULES[self.name](self, data)
+        if self.name == "uniform":
+            return uniform(data.n_actions)
+        if self.name == "no_treatment":
+            actions = [0] * data.n_stages if self.no_treatment is None else self.no_treatment
+            return always(actions, data.action_coordinates)
         if not data.observed(0).any():
             raise ValueError(f"{self.name} needs at least one trajectory with a known reward")
+        policy = self._learn(data, seed)
+        return Blinded(policy, data.adjust_only or ()) if hides_columns(data) else policy
+
+    def _learn(self, data: Trajectories, seed: int) -> Policy:
+        visible = blinded(data)
 
         def behaviour() -> Policy:
+            if self.name == "imitation" and hides_columns(data):  # it decides, where the others only adjust
+                return fit_behaviour(visible, seed=seed)
             return self.behaviour or fit_behaviour(data, seed=seed)
 
-        support = fit_support(data, seed=seed) if self.within_support else None
+        learn = _LEARNED[self.name]
+        support = fit_support(visible, seed=seed) if self.within_support else None
         if support is None or not support.bars_any:
-            return _LEARNED[self.name](data, seed, behaviour)
+            return learn(data, seed, behaviour)
         # Earlier decisions must not count on a later action that the policy will not take.
-        allowed = tuple(support.open_actions(data.histories(stage)) for stage in range(data.n_stages))
-        return WithinSupport(_LEARNED[self.name](replace(data, allowed=allowed), seed, behaviour), support)
+        allowed = tuple(support.open_actions(visible.histories(stage)) for stage in range(data.n_stages))
+        return WithinSupport(learn(replace(data, allowed=allowed), seed, behaviour), support)
+
+
+def _fit_ddqn(data: Trajectories, seed: int) -> Policy:
+    from polar_core.baselines.ddqn import fit_ddqn  # it imports torch, which takes seconds
+
+    with one_thread():
+        return fit_ddqn(data, seed=seed)
+
+
+def _fit_mopo(data: Trajectories, seed: int) -> Policy:
+    from polar_core.baselines.mopo import fit_mopo  # likewise
+
+    with one_thread():
+        return fit_mopo(data, seed=seed)
 
 
 # Each gets the data, the seed, and a function that gives the behaviour policy.
@@ -55,18 +80,12 @@ _LEARNED: dict[str, Callable[[Trajectories, int, Callable[[], Policy]], Policy]]
     "dtr_q": lambda data, seed, behaviour: fit_dtr_q(data),
     "dtrreg": lambda data, seed, behaviour: fit_dtrreg(data, behaviour()),
     "boosted_q": lambda data, seed, behaviour: fit_boosted_q(data, seed=seed),
-    "ddqn": lambda data, seed, behaviour: fit_ddqn(data, seed=seed),
-    "mopo": lambda data, seed, behaviour: fit_mopo(data, seed=seed),
+    "ddqn": lambda data, seed, behaviour: _fit_ddqn(data, seed),
+    "mopo": lambda data, seed, behaviour: _fit_mopo(data, seed),
     "milo": lambda data, seed, behaviour: fit_milo(data, behaviour(), seed=seed),
     "imitation": lambda data, seed, behaviour: behaviour(),
 }
-_FIXED_RULES: dict[str, Callable[[Baseline, Trajectories], Policy]] = {
-    "uniform": lambda learner, data: uniform(data.n_actions),
-    "no_treatment": lambda learner, data: always(
-        [0] * data.n_stages if learner.no_treatment is None else learner.no_treatment, data.action_coordinates
-    ),
-}
-BASELINES = (*_LEARNED, *_FIXED_RULES)
+BASELINES = (*_LEARNED, "uniform", "no_treatment")
 
 
 def fit_baseline(

@@ -1,5 +1,7 @@
 """How the baselines see states, actions and rewards. Stored policies depend on the order of these columns."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
@@ -7,35 +9,50 @@ from polar_core.features import history_matrix
 from polar_core.open_actions import narrowed
 
 KNOTS = (0.25, 0.5, 0.75)
+"""Evenly spaced over a scaled feature's range. They are part of the stored format."""
 
 
 def one_hot(indices: Ints, size: int) -> Floats:
     return np.eye(size, dtype=np.float32)[indices]
 
 
+def centred(state: Floats) -> Floats:
+    """From [0, 1] to [-0.5, 0.5]."""
+    return state.astype(np.float32) - 0.5
+
+
 def linear_features(state: Floats) -> Floats:
     """A constant and the centred state."""
-    return np.column_stack([np.ones(len(state), np.float32), state.astype(np.float32) - 0.5])
+    return np.column_stack([np.ones(len(state), np.float32), centred(state)])
 
 
 def state_features(state: Floats) -> Floats:
-    """`linear_features`, then a bend at each knot: an additive piecewise-linear spline."""
+    """`linear_features`, then the distance from each knot, roughly centred: an additive piecewise-linear spline."""
     state = state.astype(np.float32)
-    return np.hstack([linear_features(state), *(np.abs(state - knot) - 0.25 for knot in KNOTS)])
+    spline_terms = [np.abs(state - knot) - 0.25 for knot in KNOTS]
+    return np.hstack([linear_features(state), *spline_terms])
 
 
 def history_features(histories: Histories, n_actions: tuple[int, ...], window: int | None = None) -> Floats:
     """`state_features` of the latest state, then the earlier states and one-hot earlier actions."""
     tables = [np.eye(size, dtype=np.float32) for size in n_actions]
-    return history_matrix(
-        histories, tables, latest=state_features, expand=lambda state: state.astype(np.float32) - 0.5, window=window
-    )
+    return history_matrix(histories, tables, latest=state_features, expand=centred, window=window)
 
 
-def column_groups(width: int, n_columns: int) -> tuple[slice, slice, slice]:
-    """Where `history_features` holds the latest state (of `width` features), its bends, and the past."""
-    past = 1 + width * (1 + len(KNOTS))
-    return slice(1, 1 + width), slice(1 + width, past), slice(past, n_columns)
+class HistoryColumns(NamedTuple):
+    """Where `history_features` holds what."""
+
+    state: slice
+    spline_terms: slice
+    past: slice
+
+    @classmethod
+    def of(cls, state_width: int, n_columns: int) -> "HistoryColumns":
+        first_spline_term = 1 + state_width
+        first_of_past = first_spline_term + state_width * len(KNOTS)
+        return cls(
+            slice(1, first_spline_term), slice(first_spline_term, first_of_past), slice(first_of_past, n_columns)
+        )
 
 
 def staged_state(state: Floats, stage: int, width: int, n_stages: int) -> Floats:
@@ -51,31 +68,47 @@ def action_basis(coordinates: Floats) -> Floats:
 
     Plain labels get all A - 1 contrasts. Rows have a mean squared length of 1.
     """
-    centred = coordinates - coordinates.mean(axis=0)
-    spread = np.abs(centred).max(axis=0, initial=0)
-    centred = centred[:, spread > 0] / spread[spread > 0]
-    if centred.size == 0:
+    deviations = coordinates - coordinates.mean(axis=0)
+    spread = np.abs(deviations).max(axis=0, initial=0)
+    doses = deviations[:, spread > 0] / spread[spread > 0]
+    if doses.size == 0:
         return np.zeros((len(coordinates), 0), np.float32)
-    terms = np.hstack([centred, centred**2])
-    vectors, sizes, _ = np.linalg.svd(terms - terms.mean(axis=0), full_matrices=False)
-    basis = vectors[:, sizes > 1e-5 * sizes[0]]
+    terms = np.hstack([doses, doses**2])
+    vectors, singular_values, _ = np.linalg.svd(terms - terms.mean(axis=0), full_matrices=False)
+    basis = vectors[:, singular_values > 1e-5 * singular_values[0]]  # the others are rounding errors
     return (basis * np.sqrt(len(basis) / basis.shape[1])).astype(np.float32)
 
 
 def taken_actions(data: Trajectories) -> tuple[Bools, ...]:
-    """For each stage, the actions with a known reward. Nothing is known of the others, so they are a last resort."""
-    counts = (np.bincount(data.actions[data.observed(k), k], minlength=size) for k, size in enumerate(data.n_actions))
-    return tuple(count >= min(count.max(), 1) for count in counts)
+    """For each stage, the actions with a known reward, or all if there is none. The others are a last resort."""
+    stages = []
+    for stage, n_actions in enumerate(data.n_actions):
+        counts = np.bincount(data.actions[data.observed(stage), stage], minlength=n_actions)
+        stages.append((counts > 0) | (not counts.any()))
+    return tuple(stages)
 
 
-def open_actions(histories: Histories, taken: Bools) -> Bools:
+def candidate_actions(histories: Histories, taken: Bools) -> Bools:
     """Shape (n, A): what a baseline chooses from."""
     return narrowed(histories.allowed, np.broadcast_to(taken, (len(histories), len(taken))))
 
 
-def best_open(values: Floats, histories: Histories, taken: Bools) -> Floats:
-    """Each row's highest value among `open_actions`."""
-    return np.where(open_actions(histories, taken), values, -np.inf).max(axis=1)
+def value_of_choice(q: Floats, scores: Floats, candidates: Bools) -> Floats:
+    """Each row's `q` at the candidate with the highest score. Where the scores are `q` itself, that is its maximum."""
+    chosen = np.where(candidates, scores, -np.inf).argmax(axis=1)
+    return q[np.arange(len(q)), chosen]
+
+
+def weights_of(data: Trajectories, rows: Bools | Ints) -> Floats | None:
+    """The sampling weights of these trajectories, with a mean of 1 over all. None where the data have none."""
+    return None if data.weights is None else data.relative_weights[rows]
+
+
+def draw_rows(rng: np.random.Generator, n_rows: int, shape: int | tuple[int, ...], weights: Floats | None) -> Ints:
+    """Row numbers drawn with replacement, in proportion to their weights."""
+    if weights is None:
+        return rng.integers(n_rows, size=shape)
+    return rng.choice(n_rows, size=shape, p=weights / weights.sum())
 
 
 def standard_rewards(data: Trajectories) -> Floats:
@@ -83,12 +116,17 @@ def standard_rewards(data: Trajectories) -> Floats:
 
     Neither changes which policy is best, because a trajectory that ends pays the means of its missing stages at once.
     """
-    centred, means, spread = np.zeros(data.rewards.shape), 0.0, 0.0
+    deviations = np.zeros(data.rewards.shape)
+    later_means = 0.0
+    spread = 0.0
     for stage in reversed(range(data.n_stages)):
         rows = data.observed(stage)
-        if rows.any():
-            rewards = data.rewards[rows, stage].astype(np.float64)
-            own = rewards - rewards.mean() if np.ptp(rewards) > 0 else np.zeros(len(rewards))
-            centred[rows, stage] = own - means * ~data.continues(stage)[rows]
-            means, spread = means + rewards.mean(), max(spread, centred[rows, stage].std())
-    return centred / (spread or 1.0)
+        if not rows.any():
+            continue
+        rewards = data.rewards[rows, stage].astype(np.float64)
+        if np.ptp(rewards) > 0:  # or rounding in the mean would pass for a signal
+            deviations[rows, stage] = rewards - rewards.mean()
+        deviations[rows & ~data.continues(stage), stage] -= later_means
+        later_means += rewards.mean()
+        spread = max(spread, deviations[rows, stage].std())
+    return deviations / (spread or 1.0)

@@ -1,81 +1,152 @@
 """Double Q-learning (van Hasselt, Guez and Silver, 2016) on the current state, from a fixed set of transitions."""
 
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any
+
 import numpy as np
+import torch
+from torch import Tensor, nn
 
-from polar_core.baselines.bases import action_basis, open_actions, staged_state, standard_rewards, taken_actions
-from polar_core.baselines.networks import Batch, Network, forward, new_network, train
+from polar_core.baselines.bases import (
+    action_basis,
+    candidate_actions,
+    draw_rows,
+    staged_state,
+    taken_actions,
+    weights_of,
+)
+from polar_core.baselines.decisions import Decisions, for_each_decision
+from polar_core.baselines.networks import new_network, tensor, train
 from polar_core.baselines.policies import GreedyNetworkPolicy
-from polar_core.data import Floats, Trajectories
+from polar_core.blinding import blinded, hides_columns
+from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
 
+# One set of values serves all data, and none was searched over. The network and the batch are small to limit cost.
 HIDDEN = (64, 32)
 BATCH = 256
 TARGET_PERIOD = 20
 LEARNING_RATE = 0.01
 WEIGHT_DECAY = 0.5
-OWN_EFFECT = 0.1
+# An action's effect is small beside a state's value, so the outputs that give it are scaled down, and learn slowly.
+CONTRAST_SCALE = 0.3
+SINGLE_ACTION_SCALE = 0.1
+
+
+class DuellingNetwork(nn.Module):
+    """Q(s, a) = the state's value + the action's contrasts + a small effect of that single action, for each stage."""
+
+    def __init__(self, n_inputs: int, heads: Floats, rng: np.random.Generator) -> None:
+        super().__init__()
+        n_stages, n_outputs, _ = heads.shape
+        layers = new_network((n_inputs, *HIDDEN, n_stages * n_outputs), rng)
+        self.hidden = layers[:-1]
+        self.last: Any = layers[-1]
+        self.heads = tensor(heads)
+
+    def forward(self, inputs: Tensor, stages: Tensor) -> Tensor:
+        """Shape (n, A), for the stage with the most actions."""
+        n_stages, _, n_actions = self.heads.shape
+        every_stage = nn.functional.linear(self.hidden(inputs), *self._last_layer_with_heads())
+        rows = torch.arange(len(inputs)) * n_stages + stages
+        return every_stage.view(-1, n_actions).index_select(0, rows)
+
+    def policy(self, taken: tuple[Bools, ...]) -> GreedyNetworkPolicy:
+        """The same function in NumPy."""
+        layers = [(layer.weight, layer.bias) for layer in self.hidden if isinstance(layer, nn.Linear)]
+        weight, bias = self._last_layer_with_heads()
+        is_action = np.arange(self.heads.shape[2]) < np.array([len(actions) for actions in taken])[:, None]
+        without_padding = torch.from_numpy(is_action.ravel())
+        layers.append((weight[without_padding], bias[without_padding]))
+        weights = tuple(weight.detach().numpy().T.copy() for weight, _ in layers)
+        biases = tuple(bias.detach().numpy() for _, bias in layers)
+        return GreedyNetworkPolicy(weights, biases, taken)
+
+    def _last_layer_with_heads(self) -> tuple[Tensor, Tensor]:
+        """Its weight and bias. Applying the heads to these takes less time than applying them to each row."""
+        n_stages, n_outputs, _ = self.heads.shape
+        affine = torch.column_stack([self.last.weight, self.last.bias]).view(n_stages, n_outputs, -1)
+        folded = torch.bmm(self.heads.mT, affine).flatten(end_dim=1)
+        return folded[:, :-1], folded[:, -1]
 
 
 def fit_ddqn(data: Trajectories, *, seed: int) -> GreedyNetworkPolicy:
-    """Move Q(s, a) towards r + Q_target(s', argmax_a' Q(s', a')), without discounting."""
+    """Move Q(s, a) towards r + Q_target(s', argmax_a' Q(s', a')), without discounting.
+
+    Where columns are hidden from the policy, a second network learns Q from the visible ones, and picks a'.
+    """
     rng = np.random.default_rng(seed)
-    n_stages, stages = data.n_stages, range(data.n_stages)
-    width = max(state.shape[1] for state in data.states[:n_stages])
-    allowed, heads = taken_actions(data), _duelling_heads(data)
+    width = max(state.shape[1] for state in data.states[: data.n_stages])
+    taken = taken_actions(data)
+    decisions = Decisions.of(data)
 
-    # The decisions are laid out stage after stage.
-    at_risk = np.array([data.at_risk(k) for k in stages])
-    stage_of, row_of = np.nonzero(at_risk)
-    inputs = np.vstack([staged_state(data.states[k][at_risk[k]], k, width, n_stages) for k in stages])
-    rewards = standard_rewards(data).T[at_risk].astype(np.float32)
-    first = np.cumsum((0, *data.n_actions))
-    taken = (data.actions + first[:-1]).T[at_risk]
-    barred = np.full((len(inputs), max(data.n_actions)), -1e9, np.float32)
-    for k, size in enumerate(data.n_actions):
-        barred[stage_of == k, :size] = -1e9 * ~open_actions(data.histories(k).take(at_risk[k]), allowed[k])
-    head_of_action = np.ascontiguousarray(heads.T)
+    def network_inputs(histories: Histories) -> Floats:
+        return staged_state(histories.states[-1], histories.stage, width, data.n_stages)
 
-    known = np.flatnonzero(np.array([data.observed(k) for k in stages])[at_risk])
-    steps = _n_steps(len(known), n_stages, width) if len(known) else 0
-    batches = known[rng.integers(len(known), size=(steps, min(BATCH, len(known))))]
-    batches.sort(axis=1)  # by stage
-    continues = np.array([data.continues(k) for k in stages])[at_risk]
-    places = at_risk.cumsum().reshape(at_risk.shape) - 1
-    successors = places[(stage_of + 1) % n_stages, row_of]
-    online, target = new_network((width + n_stages, *HIDDEN, len(heads)), rng), Network()
+    def closed_actions(histories: Histories) -> Bools:
+        closed = ~candidate_actions(histories, taken[histories.stage])
+        return np.pad(closed, [(0, 0), (0, max(data.n_actions) - closed.shape[1])], constant_values=True)
 
-    def batch(step: int) -> Batch:
-        if step % TARGET_PERIOD == 0:
-            target[:] = [part.copy() for part in online]
-        rows = batches[step]
-        goes_on = continues[rows]
-        after, wanted, own = successors[rows[goes_on]], rewards[rows], head_of_action[taken[rows]]
-        following, edges = inputs[after], stage_of[after].searchsorted(np.arange(n_stages + 1))
-        outputs, best = forward(online, following), np.empty(len(after), np.intp)
-        for k in np.flatnonzero(np.diff(edges)):
-            part = slice(edges[k], edges[k + 1])
-            scores = outputs[part] @ heads[:, first[k] : first[k + 1]] + barred[after[part], : first[k + 1] - first[k]]
-            best[part] = first[k] + scores.argmax(axis=1)
-        wanted[goes_on] += np.einsum("ij,ij->i", forward(target, following), head_of_action[best])
-        return inputs[rows], lambda q: own * ((np.einsum("ij,ij->i", q, own) - wanted) * (2 / len(rows)))[:, None]
+    inputs = tensor(for_each_decision(data, network_inputs))
+    visible = tensor(for_each_decision(blinded(data), network_inputs)) if hides_columns(data) else inputs
+    closed = torch.from_numpy(for_each_decision(data, closed_actions))
+    stages = torch.from_numpy(decisions.stages)
 
-    train(online, batch, steps=steps, rate=LEARNING_RATE, decay=WEIGHT_DECAY)
-    weights, biases = online[::2], [bias[0] for bias in online[1::2]]
-    weights[-1], biases[-1] = weights[-1] @ heads, biases[-1] @ heads
-    return GreedyNetworkPolicy(tuple(weights), tuple(biases), allowed)
+    observed = np.flatnonzero(decisions.observed)
+    steps = _n_steps(len(observed), data.n_stages, width)
+    batch_size = min(BATCH, len(observed))
+    weights = weights_of(data, decisions.trajectories[observed])
+    batches = observed[draw_rows(rng, len(observed), (steps, batch_size), weights)]
+
+    online = DuellingNetwork(inputs.shape[1], _duelling_heads(data), rng)
+    chooser = deepcopy(online) if hides_columns(data) else online
+
+    def losses() -> Iterator[Tensor]:
+        for start in range(0, steps, TARGET_PERIOD):
+            period = batches[start : start + TARGET_PERIOD]
+            goes_on = decisions.continues[period]
+            following = torch.from_numpy(decisions.successors[period[goes_on]])
+            # The target network is the online one as it is now, so all that it will say can be computed at once.
+            with torch.no_grad():
+                target_q = online(inputs.index_select(0, following), stages[following])
+            counts = goes_on.sum(axis=1).tolist()
+            yield from map(loss_of, period, following.split(counts), target_q.split(counts))
+
+    def loss_of(batch: Ints, following: Tensor, target_q: Tensor) -> Tensor:
+        with torch.no_grad():
+            scores = chooser(visible.index_select(0, following), stages.index_select(0, following))
+            best = scores.masked_fill_(closed.index_select(0, following), -torch.inf).argmax(dim=1, keepdim=True)
+        returns = decisions.rewards[batch]
+        returns[decisions.continues[batch]] += target_q.gather(1, best).numpy()[:, 0]
+
+        rows = torch.from_numpy(batch)
+        q = online(inputs.index_select(0, rows), stages.index_select(0, rows))
+        of_taken = q.gather(1, torch.from_numpy(decisions.actions[batch, None]))
+        loss = nn.functional.mse_loss(of_taken, tensor(returns[:, None]))
+        if chooser is online:
+            return loss
+        return loss + nn.functional.mse_loss(chooser(visible[rows], stages[rows]), q.detach())
+
+    train(nn.ModuleList([online, chooser]), losses(), steps=steps, rate=LEARNING_RATE, decay=WEIGHT_DECAY)
+    return chooser.policy(taken)
 
 
 def _n_steps(n_transitions: int, n_stages: int, width: int) -> int:
-    """Enough target updates to carry a reward back through every stage, and more for more data."""
-    return 2 * TARGET_PERIOD * n_stages + int(min(n_transitions / 16, 300 + 10 * width, 1500))
+    """Two target updates a stage carry a reward back. Then come 16 passes over the data, within a limit of cost."""
+    return 2 * TARGET_PERIOD * n_stages + int(min(16 * n_transitions / BATCH, 300 + 10 * width, 1500))
 
 
 def _duelling_heads(data: Trajectories) -> Floats:
-    """The fixed map (outputs, all actions) to Q: a stage's value, its action contrasts, and each action's own part."""
-    from scipy.linalg import block_diag
-
-    blocks = []
+    """The fixed map from each stage's outputs to its Q, shape (K, outputs, A), padded with zeros."""
+    by_stage = []
     for coordinates in data.action_coordinates:
-        basis, size = action_basis(coordinates), len(coordinates)
-        own = OWN_EFFECT * np.eye(size) if basis.shape[1] < size - 1 else np.zeros((0, size))
-        blocks.append(np.vstack([np.ones(size), 0.3 * basis.T, own]))
-    return np.asarray(block_diag(*blocks), np.float32)
+        n_actions = len(coordinates)
+        contrasts = action_basis(coordinates).T
+        parts = [np.ones((1, n_actions)), CONTRAST_SCALE * contrasts]
+        if len(contrasts) < n_actions - 1:
+            parts.append(SINGLE_ACTION_SCALE * np.eye(n_actions))
+        by_stage.append(np.vstack(parts))
+    heads = np.zeros((data.n_stages, max(map(len, by_stage)), max(data.n_actions)), np.float32)
+    for padded, head in zip(heads, by_stage, strict=True):
+        padded[: head.shape[0], : head.shape[1]] = head
+    return heads

@@ -1,41 +1,41 @@
 """The two regression methods for dynamic treatment regimes. Both work backwards from the last stage."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from polar_core.baselines.bases import (
-    action_basis,
-    best_open,
-    column_groups,
+    HistoryColumns,
+    candidate_actions,
     history_features,
-    open_actions,
     standard_rewards,
     taken_actions,
+    value_of_choice,
+    weights_of,
 )
 from polar_core.baselines.policies import GreedyLinearPolicy
-from polar_core.baselines.regression import Crossed, block_ridge
+from polar_core.baselines.regression import fit_linear_q, ridge_with_constant
+from polar_core.blinding import blinded_histories, hides_columns
 from polar_core.data import Floats, Trajectories
 from polar_core.nuisance.behaviour import history_window
 from polar_core.protocols import Policy
 
-# Optional interactions stop here, because the regression's cost grows with the cube of its width.
-MAX_COLUMNS = 1100
+PROJECTION_PENALTY = 1.0
+"""Worth some 20 rows: enough for a regression with more columns than rows, and soon outweighed."""
 
 
 def fit_dtr_q(data: Trajectories) -> GreedyLinearPolicy:
     """Algorithm S2 of the paper: regress r_k + max_a Q_{k+1}(h_{k+1}, a) on features of (h_k, a_k)."""
-    rewards, taken, window = standard_rewards(data), taken_actions(data), history_window(data.n_stages)
-    weights: list[Floats] = []
-    later = np.zeros(len(data))
+    rewards = standard_rewards(data)
+    later_value = np.zeros(len(data))
+    rules: list[Floats] = []
     for stage in reversed(range(data.n_stages)):
-        rows, known = data.at_risk(stage), data.observed(stage)
-        histories = data.histories(stage).take(rows)
-        features = history_features(histories, data.n_actions, window)
-        shared, blips = _regress(data, stage, features[known[rows]], (rewards[:, stage] + later)[known], bends=True)
-        later[rows] = features @ shared + best_open(features @ blips, histories, taken[stage])
-        weights.insert(0, blips)
-    return GreedyLinearPolicy(tuple(weights), taken, uses_history=True, window=window)
+        weights = weights_of(data, data.observed(stage))
+        fit = _fit_stage(data, stage, rewards[:, stage] + later_value, weights, splines=True)
+        later_value[data.at_risk(stage)] = fit.treatment_free + fit.chosen_blip
+        rules.insert(0, fit.rule)
+    return _policy(data, rules)
 
 
 def fit_dtrreg(data: Trajectories, behaviour: Policy) -> GreedyLinearPolicy:
@@ -45,22 +45,19 @@ def fit_dtrreg(data: Trajectories, behaviour: Policy) -> GreedyLinearPolicy:
     The blips are consistent when either the treatment-free model or `behaviour` is right. For a patient who is lost,
     the regression's prediction stands in for the rest of the return.
     """
-    rewards, taken, window = standard_rewards(data), taken_actions(data), history_window(data.n_stages)
-    weights: list[Floats] = []
+    rewards = standard_rewards(data)
     outcome = np.zeros(len(data))
+    rules: list[Floats] = []
     for stage in reversed(range(data.n_stages)):
-        rows, known = data.at_risk(stage), data.observed(stage)
-        histories = data.histories(stage).take(rows)
-        features = history_features(histories, data.n_actions, window)
+        at_risk = data.at_risk(stage)
+        observed = data.observed(stage)
         outcome += rewards[:, stage]
-        balance = balancing_weights(data, stage, behaviour)
-        shared, blips = _regress(data, stage, features[known[rows]], outcome[known], bends=False, weights=balance)
-        gains = features @ blips
-        own = gains[np.arange(len(gains)), data.actions[rows, stage]]
-        untreated = np.where(known[rows], outcome[rows] - own, features @ shared)
-        outcome[rows] = untreated + best_open(gains, histories, taken[stage])
-        weights.insert(0, blips)
-    return GreedyLinearPolicy(tuple(weights), taken, uses_history=True, window=window)
+        weights = balancing_weights(data, stage, behaviour) * data.relative_weights[observed]
+        fit = _fit_stage(data, stage, outcome, weights, splines=False)
+        untreated = np.where(observed[at_risk], outcome[at_risk] - fit.taken_blip, fit.treatment_free)
+        outcome[at_risk] = untreated + fit.chosen_blip
+        rules.insert(0, fit.rule)
+    return _policy(data, rules)
 
 
 def balancing_weights(data: Trajectories, stage: int, behaviour: Policy) -> Floats:
@@ -69,45 +66,63 @@ def balancing_weights(data: Trajectories, stage: int, behaviour: Policy) -> Floa
     Double robustness needs pi(a|h) w(a, h) to be the same for all a. With two actions, w is the usual |a - pi(1|h)|.
     """
     rows = data.observed(stage)
-    # What is closed to a policy may have been open to the clinicians.
-    histories = replace(data.histories(stage), allowed=None).take(rows)
+    histories = data.histories(stage).take(rows)
+    taken = np.arange(len(histories)), data.actions[rows, stage]
     floor = min(0.01, 0.1 / data.n_actions[stage])  # or a few rows with rare actions would carry all the weight
-    inverse = 1 / np.maximum(behaviour.probabilities(histories).astype(np.float64), floor)
-    if data.propensities is None:
-        own = inverse[np.arange(len(inverse)), data.actions[rows, stage]]
-    else:
-        own = 1 / np.maximum(data.propensities[rows, stage], floor)
-    compared = np.array(open_actions(data.histories(stage).take(rows), taken_actions(data)[stage]))
-    compared[np.arange(len(own)), data.actions[rows, stage]] = True
-    return own / (inverse * compared).sum(axis=1)
+    # What is closed to a policy may have been open to the clinicians.
+    propensities = behaviour.probabilities(replace(histories, allowed=None)).astype(np.float64)
+    of_taken = propensities[taken] if data.propensities is None else data.propensities[rows, stage]
+
+    compared = np.array(candidate_actions(histories, taken_actions(data)[stage]))
+    compared[taken] = True
+    return 1 / of_taken.clip(floor) / (compared / propensities.clip(floor)).sum(axis=1)
 
 
-def _regress(
-    data: Trajectories, stage: int, features: Floats, target: Floats, *, bends: bool, weights: Floats | None = None
-) -> tuple[Floats, Floats]:
-    """Fit target = features @ (shared + blips[:, action]) where observed; shapes (features,) and (features, A)."""
-    actions, n_actions = data.actions[data.observed(stage), stage], data.n_actions[stage]
-    basis = action_basis(data.action_coordinates[stage])
-    state, bent, past = column_groups(data.states[stage].shape[1], features.shape[1])
-    groups = [state, past, bent] if bends else [state, past]
+class _StageFit(NamedTuple):
+    """A stage's decision rule, and the parts of Q for each trajectory at risk."""
 
-    ones = np.ones((n_actions, 1), np.float32)
-    blocks = [Crossed(slice(1), np.eye(n_actions, dtype=np.float32)), Crossed(slice(1), basis)]
-    blocks += [Crossed(group, ones) for group in groups]
-    n_main, width = len(blocks), n_actions + basis.shape[1] + sum(group.stop - group.start for group in groups)
-    for group in groups:
-        more = (group.stop - group.start) * basis.shape[1]
-        if group is state or width + more <= MAX_COLUMNS:
-            blocks.append(Crossed(group, basis))
-            width += more
-    intercept, coefficients = block_ridge(features, actions, blocks, target, weights)
+    rule: Floats
+    treatment_free: Floats
+    taken_blip: Floats
+    """The effect of the clinician's action."""
+    chosen_blip: Floats
+    """The effect of the rule's action."""
 
-    shared = np.zeros(features.shape[1], np.float32)
-    blips = np.zeros((features.shape[1], n_actions), np.float32)
-    shared[0] = intercept
-    for place, ((columns, table), part) in enumerate(zip(blocks, coefficients, strict=True)):
-        if 2 <= place < n_main:
-            shared[columns] = part[0]
-        else:
-            blips[columns] += (table @ part).T
-    return shared, blips
+
+def _fit_stage(data: Trajectories, stage: int, target: Floats, weights: Floats | None, *, splines: bool) -> _StageFit:
+    """Regress `target` (n,) in the rows observed, whose `weights` are given."""
+    at_risk = data.at_risk(stage)
+    observed = data.observed(stage)
+    window = history_window(data.n_stages)
+    histories = data.histories(stage).take(at_risk)
+    features = history_features(histories, data.n_actions, window)
+    columns = HistoryColumns.of(data.states[stage].shape[1], features.shape[1])
+    q = fit_linear_q(
+        features[observed[at_risk]],
+        data.actions[observed, stage],
+        data.action_coordinates[stage],
+        target[observed],
+        weights,
+        modifiers=[columns.state, columns.past, columns.spline_terms] if splines else [columns.state, columns.past],
+    )
+    blips = features @ q.blips
+
+    rule = q.blips
+    scores = blips
+    if hides_columns(data):
+        # The part of the blips that hidden columns give is replaced by what the visible ones predict of it.
+        visible = history_features(blinded_histories(histories, data.adjust_only), data.n_actions, window)
+        hidden_part = blips - visible @ q.blips
+        rule = q.blips + ridge_with_constant(visible, hidden_part, PROJECTION_PENALTY, weights_of(data, at_risk))
+        scores = visible @ rule
+    return _StageFit(
+        rule,
+        treatment_free=features @ q.shared,
+        taken_blip=blips[np.arange(len(blips)), data.actions[at_risk, stage]],
+        chosen_blip=value_of_choice(blips, scores, candidate_actions(histories, taken_actions(data)[stage])),
+    )
+
+
+def _policy(data: Trajectories, rules: list[Floats]) -> GreedyLinearPolicy:
+    window = history_window(data.n_stages)
+    return GreedyLinearPolicy(tuple(rules), taken_actions(data), uses_history=True, window=window)

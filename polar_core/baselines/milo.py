@@ -1,22 +1,46 @@
 """Model-based imitation learning from offline data (Chang et al., 2021), with its closed-form ridge model."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from polar_core.baselines.bases import linear_features, one_hot, state_features, taken_actions
+from polar_core.baselines.bases import centred, linear_features, one_hot, state_features, taken_actions
 from polar_core.baselines.policies import GreedyLinearPolicy
-from polar_core.baselines.regression import ridge, rounding_floor
-from polar_core.baselines.rollouts import fit_openness
-from polar_core.data import Floats, Ints, Trajectories
+from polar_core.baselines.regression import ridge_with_constant
+from polar_core.baselines.rollouts import draw_states, fit_openness, visible_features
+from polar_core.data import Bools, Floats, Ints, Trajectories
 from polar_core.features import softmax
+from polar_core.least_squares import RidgeFactor, gram_matrix, rounding_floor
 from polar_core.protocols import Policy
 
+# One set of values serves all data, and none was searched over. The first two limit cost.
 ITERATIONS = 10
 N_ROLLOUTS = 600
 STEP_SIZE = 0.5
 PENALTY = 0.5
+"""The weight of the model's uncertainty in the cost."""
 CLONING = 0.5
+"""The pull back towards the clone of the clinicians."""
+SMOOTHING = 0.02
+"""The probability that the clone spreads over all actions, so that no logit is infinite."""
+# Ridge penalties. The clone's target has no noise, and ends are rare.
+RIDGE = 1.0
+CLONE_RIDGE = 0.1
+ENDING_RIDGE = 10.0
+
+
+class _Visit(NamedTuple):
+    """One stage of the rollouts."""
+
+    states: Floats
+    visible: Floats
+    """The features that the policy sees."""
+    probabilities: Floats
+    goes_on: Floats
+    """Shape (n, A): the chance that the trajectory does."""
+    occupancy: Floats
+    """Each rollout's share of those that are still there."""
 
 
 def fit_milo(data: Trajectories, behaviour: Policy, *, seed: int) -> GreedyLinearPolicy:
@@ -27,93 +51,128 @@ def fit_milo(data: Trajectories, behaviour: Policy, *, seed: int) -> GreedyLinea
     of `behaviour` and takes natural gradient steps. The result is its most probable action.
     """
     rng = np.random.default_rng(seed)
-    stages, allowed = range(data.n_stages), taken_actions(data)
+    stages = range(data.n_stages)
+    taken = taken_actions(data)
     models = [_fit_model(data, stage) for stage in stages]
-    openness = [fit_openness(data, stage, allowed[stage]) for stage in stages]
-    clones, demonstrated = [], []
-    for stage in stages:
-        rows = data.at_risk(stage)
-        histories = replace(data.histories(stage), allowed=None).take(rows)
-        features = state_features(histories.states[-1])
-        logits = np.log(behaviour.probabilities(histories) + 0.02 / data.n_actions[stage])
-        clones.append(ridge(features, logits.astype(np.float32), 0.1))
-        demonstrated.append(features.T @ one_hot(data.actions[rows, stage], data.n_actions[stage]) / max(rows.sum(), 1))
+    openness = [fit_openness(data, stage, taken[stage]) for stage in stages]
+    demonstrated = [_mean_features(data, stage) for stage in stages]
+    clones = [_fit_clone(data, stage, behaviour) for stage in stages]
+    rules = list(clones)
 
-    weights = list(clones)
-    for _ in range(ITERATIONS):
-        states = data.states[0][rng.integers(len(data), size=N_ROLLOUTS)]
-        visits, alive = [], np.ones(N_ROLLOUTS, np.float32)
+    def roll_out() -> list[_Visit]:
+        states = draw_states(data, 0, N_ROLLOUTS, rng)
+        surviving = np.ones(N_ROLLOUTS, np.float32)
+        visits = []
         for stage in stages:
-            linear, features = linear_features(states), state_features(states)
-            chances = softmax(np.where(openness[stage](features), features @ weights[stage], -np.inf))
-            goes_on = models[stage].goes_on(linear)
-            visits.append((linear, features, chances, goes_on, alive / alive.sum()))
-            actions = (chances.cumsum(axis=1)[:, :-1] < rng.random((N_ROLLOUTS, 1))).sum(axis=1)
-            states = models[stage].sample(linear, actions, rng)
-            alive = alive / alive.max() * goes_on[np.arange(N_ROLLOUTS), actions]
+            visible = visible_features(data, stage, states)
+            is_open = openness[stage](state_features(states))
+            probabilities = softmax(np.where(is_open, visible @ rules[stage], -np.inf))
+            goes_on = models[stage].goes_on(states)
+            visits.append(_Visit(states, visible, probabilities, goes_on, surviving / surviving.sum()))
+            actions = (probabilities.cumsum(axis=1)[:, :-1] < rng.random((N_ROLLOUTS, 1))).sum(axis=1)
+            states = models[stage].sample(states, actions, rng)
+            surviving = surviving / surviving.max() * goes_on[np.arange(N_ROLLOUTS), actions]
+        return visits
 
-        later = np.zeros(1, np.float32)  # the next stage's cost to go, linear in its state
+    for _ in range(ITERATIONS):
+        visits = roll_out()
+        later_slopes = np.zeros(0, np.float32)  # of the next stage's cost to go, which is linear in its state
         for stage in reversed(stages):
-            linear, features, chances, goes_on, shares = visits[stage]
-            gap = features.T @ (chances * shares[:, None]) - demonstrated[stage]
-            costs = features @ gap + PENALTY * models[stage].uncertainty(linear)
+            visit = visits[stage]
+            features = state_features(visit.states)
+            linear = linear_features(visit.states)
+            worst_cost = features.T @ (visit.probabilities * visit.occupancy[:, None]) - demonstrated[stage]
+            costs = features @ worst_cost + PENALTY * models[stage].uncertainty(visit.states)
             # Without the constant, an end costs what an ordinary state does, so it is no escape from the penalty.
-            costs += goes_on * (linear @ (models[stage].weights @ later[1:]).T)
-            later = ridge(linear, (chances * costs).sum(axis=1), 1.0)
-            pull = CLONING * (weights[stage] - clones[stage])
-            weights[stage] = weights[stage] - STEP_SIZE * (ridge(features, costs, 1.0) + pull)
-    return GreedyLinearPolicy(tuple(weights), allowed, uses_history=False)
+            costs += visit.goes_on * (linear @ (models[stage].slopes @ later_slopes).T)
+            later_slopes = ridge_with_constant(linear, (visit.probabilities * costs).sum(axis=1), RIDGE)[1:]
+
+            natural_gradient = ridge_with_constant(visit.visible, costs, RIDGE)
+            pull = CLONING * (rules[stage] - clones[stage])
+            rules[stage] = rules[stage] - STEP_SIZE * (natural_gradient + pull)
+    return GreedyLinearPolicy(tuple(rules), taken, uses_history=False)
+
+
+def _fit_clone(data: Trajectories, stage: int, behaviour: Policy) -> Floats:
+    """The clinicians' log probabilities, regressed on the visible state."""
+    rows = data.at_risk(stage)
+    histories = replace(data.histories(stage), allowed=None).take(rows)
+    logits = np.log(behaviour.probabilities(histories) + SMOOTHING / data.n_actions[stage])
+    visible = visible_features(data, stage, histories.states[-1])
+    return ridge_with_constant(visible, logits.astype(np.float32), CLONE_RIDGE, data.relative_weights[rows])
+
+
+def _mean_features(data: Trajectories, stage: int) -> Floats:
+    """Shape (features, A): the data's mean of (features of the state) x (the action)."""
+    rows = data.at_risk(stage)
+    shares = data.relative_weights[rows] / data.relative_weights[rows].sum()
+    actions = one_hot(data.actions[rows, stage], data.n_actions[stage])
+    return state_features(data.states[stage][rows]).T @ (actions * shares.astype(np.float32)[:, None])
 
 
 @dataclass(frozen=True)
 class _RidgeModel:
     """For each action, the centred next state as a linear function of `linear_features`."""
 
-    weights: Floats
+    slopes: Floats
     """Shape (A, features, next width)."""
-    roots: Floats
+    whitening: Floats
     """Shape (A, features, features): R with R R' the inverse of the action's penalised Gram matrix."""
     noise: Floats
     ending: Floats
     """Shape (features, A): the chance that the trajectory ends."""
 
-    def goes_on(self, linear: Floats) -> Floats:
-        return np.clip(1 - linear @ self.ending, 0.01, 1)
+    def goes_on(self, states: Floats) -> Floats:
+        """Shape (n, A). It stays above 0, so that some rollouts are always left."""
+        return np.clip(1 - linear_features(states) @ self.ending, 0.01, 1)
 
-    def sample(self, linear: Floats, actions: Ints, rng: np.random.Generator) -> Floats:
-        states = 0.5 + self.noise * rng.standard_normal((len(linear), len(self.noise)), np.float32)
+    def sample(self, states: Floats, actions: Ints, rng: np.random.Generator) -> Floats:
+        linear = linear_features(states)
+        following = 0.5 + self.noise * rng.standard_normal((len(states), len(self.noise)), np.float32)
         for action in np.unique(actions):
-            states[actions == action] += linear[actions == action] @ self.weights[action]
-        return np.clip(states, 0, 1)
+            rows = actions == action
+            following[rows] += linear[rows] @ self.slopes[action]
+        return following.clip(0, 1)
 
-    def uncertainty(self, linear: Floats) -> Floats:
-        whitened = linear @ self.roots
-        return np.minimum(np.sqrt(np.einsum("anf,anf->na", whitened, whitened)), 1)
+    def uncertainty(self, states: Floats) -> Floats:
+        """Gamma = min(1, sqrt(phi' Lambda^-1 phi)), shape (n, A)."""
+        whitened = linear_features(states) @ self.whitening
+        return np.sqrt(np.einsum("anf,anf->na", whitened, whitened)).clip(max=1)
 
 
 def _fit_model(data: Trajectories, stage: int) -> _RidgeModel:
     """Each action's regression shrinks towards the pooled one, which is the best guess for a rare action."""
-    last = stage + 1 == data.n_stages
-    known, moved = data.observed(stage), data.observed(stage) if last else data.continues(stage)
+    is_last = stage + 1 == data.n_stages
+    observed = data.observed(stage)
+    moved = observed if is_last else data.continues(stage)
     linear = linear_features(data.states[stage][moved])
-    following = np.zeros((len(linear), 0)) if last else data.states[stage + 1][moved]
-    targets = following.astype(np.float32) - 0.5
-    pooled = ridge(linear, targets, 1.0)
+    weights = data.relative_weights[moved].astype(np.float32)
+    targets = centred(np.zeros((len(linear), 0)) if is_last else data.states[stage + 1][moved])
+    pooled = ridge_with_constant(linear, targets, RIDGE, weights)
     residuals = targets - linear @ pooled
-    weights, roots = [], []
+
+    slopes = []
+    whitening = []
     for action in range(data.n_actions[stage]):
         rows = data.actions[moved, stage] == action
-        own = linear[rows]
-        gram = (own.T @ own).astype(np.float64)
-        root = np.linalg.inv(np.linalg.cholesky(gram + (1 + rounding_floor(gram)) * np.eye(len(gram)))).T
-        shift = root @ (root.T @ (own.T @ residuals[rows]))
-        residuals[rows] -= own @ shift
-        weights.append(pooled + shift)
-        roots.append(root)
-    noise = np.sqrt((residuals**2).sum(axis=0) / max(len(residuals), 1))
+        gram = gram_matrix(linear[rows], weights[rows])
+        factor = RidgeFactor(gram, RIDGE + rounding_floor(gram))
+        shift = factor.solve(linear[rows].T @ (weights[rows, None] * residuals[rows]))
+        residuals[rows] -= linear[rows] @ shift
+        slopes.append(pooled + shift)
+        whitening.append(factor.whitening)
+    noise = np.sqrt(weights @ np.square(residuals) / (weights.sum() or 1))
+    ending = _fit_ending(data, stage, ended=~moved[observed])
+    return _RidgeModel(np.array(slopes, np.float32), np.array(whitening, np.float32), noise, ending)
 
-    labels = one_hot(data.actions[known, stage], data.n_actions[stage])
-    effects = ridge(np.hstack([linear_features(data.states[stage][known]), labels]), 1.0 * ~moved[known], 10.0)
-    ending = np.tile(effects[: linear.shape[1], None], labels.shape[1])
-    ending[0] += effects[linear.shape[1] :]
-    return _RidgeModel(np.array(weights, np.float32), np.array(roots, np.float32), noise, ending)
+
+def _fit_ending(data: Trajectories, stage: int, ended: Bools) -> Floats:
+    """A linear model of the chance of ending, with slopes that all actions share and a constant for each."""
+    rows = data.observed(stage)
+    linear = linear_features(data.states[stage][rows])
+    actions = one_hot(data.actions[rows, stage], data.n_actions[stage])
+    effects = ridge_with_constant(np.hstack([linear, actions]), 1.0 * ended, ENDING_RIDGE, data.relative_weights[rows])
+    of_state, of_actions = np.split(effects, [linear.shape[1]])
+    ending = np.tile(of_state[:, None], len(of_actions))
+    ending[0] += of_actions
+    return ending

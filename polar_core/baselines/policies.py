@@ -1,19 +1,19 @@
-"""What the baselines return."""
+"""What the baselines return. These need NumPy alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from polar_core.baselines.bases import history_features, open_actions, staged_state, state_features
+from polar_core.baselines.bases import candidate_actions, history_features, staged_state, state_features
 from polar_core.data import Bools, Floats, Histories
 from polar_core.protocols import restricted
 from polar_core.storage import storable
 
 
-def greedy(scores: Floats, allowed: Bools) -> Floats:
-    """All probability on the best allowed action, shared equally in a tie."""
-    scores = np.where(allowed, scores, -np.inf)
+def greedy(scores: Floats, candidates: Bools) -> Floats:
+    """All probability on the best candidate, shared equally in a tie."""
+    scores = np.where(candidates, scores, -np.inf)
     best = scores == scores.max(axis=1, keepdims=True)
     return best / best.sum(axis=1, keepdims=True)
 
@@ -30,7 +30,8 @@ class ConstantPolicy:
     def probabilities(self, histories: Histories) -> Floats:
         if self.preferences and histories.allowed is not None:
             return greedy(self.preferences[histories.stage], histories.allowed)
-        return restricted(np.tile(self.shares[histories.stage], (len(histories), 1)), histories.allowed)
+        shares = np.tile(self.shares[histories.stage], (len(histories), 1))
+        return restricted(shares, histories.allowed)
 
 
 def uniform(n_actions: tuple[int, ...]) -> ConstantPolicy:
@@ -42,34 +43,38 @@ def always(actions: Sequence[int], coordinates: tuple[Floats, ...]) -> ConstantP
     n_actions = tuple(map(len, coordinates))
     if len(actions) != len(n_actions) or not all(0 <= a < size for a, size in zip(actions, n_actions, strict=True)):
         raise ValueError(f"expected one action for each stage, from 0 to below {n_actions}, got {tuple(actions)}")
-    shares, preferences = [], []
-    for action, places in zip(actions, coordinates, strict=True):
-        shares.append(np.eye(len(places))[action])
-        distances = np.abs(places - places[action]) / np.maximum(np.ptp(places, axis=0), 1e-12)
-        preferences.append(shares[-1] - distances.sum(axis=1))
+    shares = []
+    preferences = []
+    for action, doses in zip(actions, coordinates, strict=True):
+        is_the_action = np.eye(len(doses))[action]
+        distances = np.abs(doses - doses[action]) / np.maximum(np.ptp(doses, axis=0), 1e-12)
+        shares.append(is_the_action)
+        preferences.append(is_the_action - distances.sum(axis=1))
     return ConstantPolicy(tuple(shares), tuple(preferences))
 
 
-@storable
+@storable(renamed={"allowed": "taken"})
 @dataclass(frozen=True)
 class GreedyLinearPolicy:
     """The action with the highest score, which is linear in the features of the history or of the latest state."""
 
     weights: tuple[Floats, ...]
     """For each stage, shape (features, A_k)."""
-    allowed: tuple[Bools, ...]
+    taken: tuple[Bools, ...]
+    """For each stage, the actions that the training data hold."""
     uses_history: bool
     window: int | None = None
 
     def probabilities(self, histories: Histories) -> Floats:
         if self.uses_history:
-            features = history_features(histories, tuple(map(len, self.allowed)), self.window)
+            features = history_features(histories, tuple(map(len, self.taken)), self.window)
         else:
             features = state_features(histories.states[-1])
-        return greedy(features @ self.weights[histories.stage], open_actions(histories, self.allowed[histories.stage]))
+        scores = features @ self.weights[histories.stage]
+        return greedy(scores, candidate_actions(histories, self.taken[histories.stage]))
 
 
-@storable
+@storable(renamed={"allowed": "taken"})
 @dataclass(frozen=True)
 class GreedyNetworkPolicy:
     """The action with the highest output of a ReLU network of the latest state and the stage."""
@@ -77,15 +82,16 @@ class GreedyNetworkPolicy:
     weights: tuple[Floats, ...]
     """For each layer, shape (inputs, outputs). The last layer's outputs are the actions of all stages in turn."""
     biases: tuple[Floats, ...]
-    allowed: tuple[Bools, ...]
+    taken: tuple[Bools, ...]
+    """For each stage, the actions that the training data hold."""
 
     def probabilities(self, histories: Histories) -> Floats:
-        stage, n_stages = histories.stage, len(self.allowed)
+        stage = histories.stage
+        n_stages = len(self.taken)
         units = staged_state(histories.states[-1], stage, len(self.weights[0]) - n_stages, n_stages)
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             units = np.maximum(units @ weight + bias, 0)
-        first = sum(map(len, self.allowed[:stage]))
-        own = slice(first, first + len(self.allowed[stage]))
-        return greedy(
-            units @ self.weights[-1][:, own] + self.biases[-1][own], open_actions(histories, self.allowed[stage])
-        )
+        first = sum(map(len, self.taken[:stage]))
+        outputs = slice(first, first + len(self.taken[stage]))
+        scores = units @ self.weights[-1][:, outputs] + self.biases[-1][outputs]
+        return greedy(scores, candidate_actions(histories, self.taken[stage]))

@@ -4,27 +4,42 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polar_core.baselines.bases import open_actions, state_features
-from polar_core.baselines.regression import ridge
+from polar_core.baselines.bases import candidate_actions, draw_rows, state_features, weights_of
+from polar_core.baselines.regression import ridge_with_constant
+from polar_core.blinding import blinded_state
 from polar_core.data import Bools, Floats, Trajectories
 
+OPENNESS_PENALTY = 0.1
+"""Slight, since the target has no noise."""
 
-def observed_states(data: Trajectories, stage: int) -> Floats:
-    """The states of those at risk; the middle of the range if nobody is."""
-    states = data.states[stage][data.at_risk(stage)]
-    return states if len(states) else np.full((1, states.shape[1]), 0.5)
+
+def draw_states(data: Trajectories, stage: int, n: int, rng: np.random.Generator) -> Floats:
+    """Of those at risk, in proportion to their weights. The middle of the range if nobody is."""
+    at_risk = data.at_risk(stage)
+    states = data.states[stage][at_risk]
+    if not len(states):
+        return np.full((n, states.shape[1]), 0.5)
+    return states[draw_rows(rng, len(states), n, weights_of(data, at_risk))]
+
+
+def visible_features(data: Trajectories, stage: int, states: Floats) -> Floats:
+    """`state_features` of any states of this stage, as a policy sees them."""
+    return state_features(blinded_state(states, data.adjust_only[stage] if data.adjust_only else ()))
 
 
 def fit_openness(data: Trajectories, stage: int, taken: Bools) -> Callable[[Floats], Bools]:
     """From `state_features` to the actions (n, A) that are mostly open in such states, or else the most open."""
-    histories = data.histories(stage).take(data.at_risk(stage))
-    is_open = open_actions(histories, taken)
+    at_risk = data.at_risk(stage)
+    histories = data.histories(stage).take(at_risk)
+    is_open = candidate_actions(histories, taken)
     if (is_open == taken).all():
         return lambda features: np.broadcast_to(taken, (len(features), len(taken)))
-    weights = ridge(state_features(histories.states[-1]), is_open.astype(np.float32), 0.1)
+    slopes = ridge_with_constant(
+        state_features(histories.states[-1]), is_open.astype(np.float32), OPENNESS_PENALTY, weights_of(data, at_risk)
+    )
 
     def openness(features: Floats) -> Bools:
-        shares = features @ weights
-        return shares >= np.minimum(shares.max(axis=1, keepdims=True), 0.5)
+        open_shares = features @ slopes
+        return open_shares >= np.minimum(open_shares.max(axis=1, keepdims=True), 0.5)
 
     return openness

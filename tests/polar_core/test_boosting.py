@@ -23,12 +23,9 @@ def test_trees_find_a_step_and_name_its_input(capfd):
 def test_held_out_rows_stop_the_growth():
     inputs, target = step()
     held_out = np.arange(600) < 200
-    options = {"n_trees": 200, "train": ~held_out, "held_out": held_out, "patience": 5}
-    best = boost(inputs, target, SETTINGS, **options)
-    late = boost(inputs, target, SETTINGS, **options, keep_late_trees=True)
-    assert best.held_out_loss == pytest.approx(np.square(best.predict(inputs) - target)[held_out].mean(), rel=1e-4)
-    assert len(late.structures()) == late.n_trees == best.n_trees + 5 < 200
-    assert (late.predict(inputs) != best.predict(inputs)).any()
+    trees = boost(inputs, target, SETTINGS, n_trees=200, train=~held_out, held_out=held_out, patience=5)
+    assert trees.held_out_loss == pytest.approx(np.square(trees.predict(inputs) - target)[held_out].mean(), rel=1e-4)
+    assert len(trees.structures()) == trees.n_trees < 30
 
 
 def test_without_a_split_the_fit_is_the_weighted_mean():

@@ -22,6 +22,7 @@ from polar_core.settings import GPSettings, PolarSettings
 pytestmark = pytest.mark.filterwarnings("error")
 
 REGRESSIONS = ("dtr_q", "dtrreg", "boosted_q", "ddqn", "mopo", "milo")
+LEARNED_BASELINES = (*REGRESSIONS, "imitation")
 QUICK = PolarSettings(c=(0, 5), iterations=3, n_histories=20, gp=GPSettings(inducing_points=8, steps=3))
 LEARNERS = {
     "polar": Polar(QUICK, 5),
@@ -78,6 +79,13 @@ CASES = {
     "nobody reaches the last stage": replace(PLAIN, lengths=np.ones(60, int)),
     "all are lost at the last stage": replace(PLAIN, censored=np.ones(60, bool)),
     "closed actions": with_closed_actions(replace(PLAIN, actions=PLAIN.actions % 2)),
+    "weights, clusters and hidden columns": replace(
+        ragged(THREE_STAGES),
+        same_features=True,
+        weights=np.geomspace(1, 50, 90),
+        clusters=np.arange(90) % 7,
+        adjust_only=((0, 2),) * 4,
+    ),
     "17 stages": replace(ragged(random_data(30, (2,) * 17, (np.eye(2),) * 17)), same_features=True),
 }
 
@@ -161,6 +169,75 @@ def test_the_unit_of_the_reward_does_not_matter(name):
     assert same.mean() > 0.97
 
 
+def one_choice(states, actions, rewards, **more):
+    return Trajectories((states,), actions[:, None], rewards[:, None], (np.eye(2),), **more)
+
+
+@pytest.mark.parametrize("name", LEARNED_BASELINES)
+def test_weights_say_whom_a_policy_is_for(name):
+    """In the sample, action 0 is the commoner and the better one. In the population that it stands for, action 1 is."""
+    rng = np.random.default_rng(0)
+    undersampled = rng.random(1000) < 0.3
+    actions = (rng.random(1000) < np.where(undersampled, 0.9, 0.2)).astype(int)
+    rewards = rng.normal(actions * np.where(undersampled, 1, -1) - 0.9 * undersampled, 0.3)
+    data = one_choice(rng.random((1000, 1)), actions, rewards)
+    weighted = replace(data, weights=np.where(undersampled, 2000.0, 100.0))
+    shares = [
+        LEARNERS[name].fit(each, seed=1).probabilities(data.histories(0))[:, 1].mean() for each in (data, weighted)
+    ]
+    assert shares[0] < 0.5 < 0.75 < shares[1]
+
+
+def test_the_members_of_mopo_disagree_more_where_the_independent_units_are_few():
+    from polar_core.baselines.ensemble import fit_ensemble
+
+    rng = np.random.default_rng(0)
+    sites = rng.integers(8, size=1000)
+    data = one_choice(rng.random((1000, 1)), sites % 2, rng.normal(size=8)[sites] + rng.normal(0, 0.2, 1000))
+    by_patient, by_site = (
+        fit_ensemble(each, rng).predict(0, data.states[0], data.actions[:, 0]).disagreement.mean()
+        for each in (data, replace(data, clusters=sites))
+    )
+    assert by_site > 2 * by_patient
+
+
+@pytest.mark.parametrize("name", LEARNED_BASELINES)
+def test_a_column_for_adjustment_confounds_nothing_and_decides_nothing(name, tmp_path):
+    """The robust get the drug more often and fare better. It helps them a little, and harms the frail more."""
+    rng = np.random.default_rng(0)
+    states = np.column_stack([rng.random(1500), rng.integers(2, size=1500)])
+    robust = states[:, 1] == 1
+    actions = (rng.random(1500) < np.where(robust, 0.8, 0.1)).astype(int)
+    rewards = rng.normal(3 * robust + actions * np.where(robust, 0.5, -2), 0.3)
+    storage.save(LEARNERS[name].fit(one_choice(states, actions, rewards, adjust_only=((1,),)), seed=1), tmp_path)
+
+    answers = []
+    for column in (states[:, 1], 1 - states[:, 1], np.full(1500, np.nan)):
+        asked = one_choice(np.column_stack([states[:, 0], column]), actions, rewards)
+        answers.append(storage.load(tmp_path).probabilities(asked.histories(0)))
+    np.testing.assert_array_equal(answers[1:], [answers[0]] * 2)
+    if name == "imitation":
+        assert answers[0][:, 1].mean() == pytest.approx(actions.mean(), abs=0.03)
+    elif name != "milo":  # which sees no reward
+        assert answers[0][:, 1].mean() < 0.05
+
+
+@pytest.mark.parametrize("name", [name for name in REGRESSIONS if name != "milo"])
+def test_no_plan_counts_on_a_later_decision_that_needs_a_hidden_column(name):
+    """Action 1 costs 0.6, and opens a bet of 2 on a column. It pays only if the policy may look at that column."""
+    rng = np.random.default_rng(0)
+    actions = rng.integers(2, size=(2000, 2))
+    second = np.column_stack([actions[:, 0], rng.integers(2, size=2000)]).astype(float)
+    bet = actions[:, 1] * (4 * second[:, 1] - 2) - 2 * actions[:, 1] * (1 - second[:, 0])
+    rewards = rng.normal(np.column_stack([-0.6 * actions[:, 0], bet]), 0.1)
+    data = Trajectories((rng.random((2000, 1)), second), actions, rewards, (np.eye(2),) * 2)
+    seeing, blind = (
+        LEARNERS[name].fit(each, seed=1).probabilities(data.histories(0))[:, 1].mean()
+        for each in (data, replace(data, adjust_only=((), (1,))))
+    )
+    assert blind < 0.1 < 0.9 < seeing
+
+
 def test_the_yardsticks():
     np.testing.assert_allclose(all_probabilities(fitted("uniform", "plain"), PLAIN), 1 / 3)
     chosen = np.argmax(all_probabilities(fit_baseline("no_treatment", PLAIN, seed=0, no_treatment=(2, 1)), PLAIN), 2)
@@ -181,7 +258,7 @@ def test_bad_arguments_are_named():
 
 
 def test_applying_a_policy_needs_no_heavy_library():
-    code = "import sys, polar_core.baselines; assert not {'torch', 'sklearn'} & set(sys.modules)"
+    code = "import sys, polar_core.baselines; assert not {'torch', 'sklearn', 'lightgbm'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

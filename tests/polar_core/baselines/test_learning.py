@@ -7,10 +7,12 @@ import pytest
 
 from polar_core.baselines import fit_baseline
 from polar_core.baselines.bases import action_basis
-from polar_core.baselines.boosted import BOOSTING, TreeSum
+from polar_core.baselines.boosted import pooled_stages
 from polar_core.baselines.dtr import balancing_weights
 from polar_core.baselines.mopo import fit_mopo
-from polar_core.baselines.regression import Crossed, block_ridge
+from polar_core.baselines.regression import Block, block_ridge
+from polar_core.baselines.trees import Grown, TreeSum
+from polar_core.boosting import boost
 from polar_core.data import Histories, Trajectories
 
 PLANNERS = ["dtr_q", "dtrreg", "boosted_q", "ddqn", "mopo"]
@@ -112,15 +114,65 @@ def test_boosted_q_finds_a_rule_on_two_features_jointly():
     assert agreement(fit_baseline("boosted_q", data, seed=0), data.histories(0), best.astype(int)) > 0.95
 
 
-def test_stored_trees_predict_as_lightgbm_does():
-    import lightgbm
-
+def repeated_choice(n, n_stages, gain):
+    """At every stage a fresh state, and action 1 earns `gain(stage, states)`. Also each stage's best action."""
     rng = np.random.default_rng(0)
-    x, table, actions = rng.random((2500, 3), np.float32), rng.random((4, 2)), rng.integers(4, size=2500)
-    inputs = np.hstack([x, table[actions]])
-    booster = lightgbm.train(BOOSTING, lightgbm.Dataset(inputs, np.sin(5 * inputs).prod(axis=1) + inputs[:, 4]), 10)
-    expected = np.column_stack([booster.predict(np.hstack([x, np.tile(row, (2500, 1))])) for row in table])
-    np.testing.assert_allclose(TreeSum.from_booster(booster, 3, table)(x), expected, atol=1e-5)
+    states = rng.random((n_stages, n, 2))
+    actions = rng.integers(2, size=(n, n_stages))
+    gains = np.column_stack([gain(stage, states) for stage in range(n_stages)])
+    rewards = rng.normal(actions * gains, 0.5)
+    data = Trajectories(tuple(states), actions, rewards, (np.eye(2),) * n_stages, same_features=True)
+    return data, (gains > 0).T.astype(int)
+
+
+def checkerboard(state):
+    return np.sign(state[:, 0] - 0.5) * np.sign(state[:, 1] - 0.5)
+
+
+def test_boosted_q_learns_from_all_stages_what_one_stage_cannot_show():
+    data, best = repeated_choice(100, 8, lambda stage, states: checkerboard(states[stage]))
+    pooled, apart = (fit_baseline("boosted_q", replace(data, same_features=same), seed=0) for same in (True, False))
+    shares = [np.mean([agreement(policy, data.histories(k), best[k]) for k in range(8)]) for policy in (pooled, apart)]
+    assert shares[0] > 0.9 > 0.8 > shares[1]
+
+
+@pytest.mark.parametrize(
+    "gain",
+    [
+        lambda stage, states: (-1) ** stage * 2 * (states[stage, :, 0] - 0.5),
+        lambda stage, states: np.where(np.abs(states[max(stage - 1, 0), :, 0] - 0.5) < 0.25, 1.0, -1.0),
+    ],
+    ids=["stages that disagree", "a band of the earlier state"],
+)
+def test_boosted_q_finds_what_the_stage_and_the_history_change(gain):
+    data, best = repeated_choice(1500, 3, gain)
+    policy = fit_baseline("boosted_q", data, seed=0)
+    assert all(agreement(policy, data.histories(stage), best[stage]) > 0.85 for stage in range(3))
+
+
+def test_only_stages_that_are_alike_are_pooled():
+    data, _ = repeated_choice(100, 4, lambda stage, states: states[stage, :, 0])
+    assert pooled_stages(data) == [[0, 1, 2], [1, 0, 2], [2, 1, 0], [3, 2, 1, 0]]
+    assert pooled_stages(replace(data, same_features=False)) == [[0], [1], [2], [3]]
+    paid_at_the_end = replace(data, rewards=data.rewards * [0, 0, 0, 1])
+    assert pooled_stages(paid_at_the_end) == [[0, 1, 2], [1, 0, 2], [2, 1, 0], [3]]
+    other_first_actions = replace(data, action_coordinates=(np.eye(3), *data.action_coordinates[1:]))
+    assert pooled_stages(other_first_actions) == [[0], [1, 2], [2, 1], [3, 2, 1]]
+
+
+def test_stored_trees_predict_as_lightgbm_does():
+    rng = np.random.default_rng(0)
+    x = rng.random((2500, 3), np.float32).round(1)
+    table = rng.random((4, 2))
+    actions = rng.integers(4, size=2500)
+    ensembles = []
+    expected = np.zeros((2500, 4))
+    for width in (1, 3):
+        inputs = np.hstack([x[:, :width], table[actions]])
+        trees = boost(inputs, np.sin(5 * inputs).prod(axis=1) + inputs[:, -1], {}, n_trees=10)
+        ensembles.append(Grown(trees.structures(), width))
+        expected += np.column_stack([trees.predict(np.c_[x[:, :width], np.tile(row, (2500, 1))]) for row in table])
+    np.testing.assert_allclose(TreeSum.of(ensembles, table)(x), expected, atol=1e-5)
 
 
 def test_milo_finds_the_demonstrated_policy_whatever_it_earns():
@@ -185,7 +237,7 @@ def test_one_block_agrees_with_scikit_learn_s_bayesian_ridge(n):
     features, table, actions = np.c_[np.ones(n), rng.normal(size=(n, 10))], rng.random((4, 2)), rng.integers(4, size=n)
     x = (table[actions][:, :, None] * features[:, None, 1:]).reshape(n, -1)
     y = 3 + x @ rng.normal(0, 0.4, 20) + rng.normal(size=n)
-    intercept, (coefficients,) = block_ridge(features, actions, [Crossed(slice(1, 11), table)], y)
+    intercept, (coefficients,) = block_ridge(features, actions, [Block(slice(1, 11), table)], y)
     reference = BayesianRidge().fit(x, y)
     np.testing.assert_allclose([intercept, *coefficients.ravel()], [reference.intercept_, *reference.coef_], atol=1e-3)
 
