@@ -15,7 +15,8 @@ def one_thread(*libraries: str) -> Iterator[None]:
 
     Our matrices are too small to gain from more, and beside other work idle threads spin and cost several times the
     time. A fixed order of summation also keeps results the same on any number of cores. A limit reaches only libraries
-    that are loaded, so name those that the block will import, such as "sklearn" and "torch".
+    that are loaded, so name those that the block will import, such as "sklearn". Code that imports torch, which
+    takes seconds, does so only when it needs it, and then sets the limit itself.
     """
     for name in ("scipy.linalg", *libraries):
         importlib.import_module(name)

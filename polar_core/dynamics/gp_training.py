@@ -8,6 +8,7 @@ import torch
 
 from polar_core.data import Floats
 from polar_core.settings import GPSettings
+from polar_core.threads import one_thread
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")  # GPyTorch uses it on import
@@ -59,6 +60,7 @@ class SparseGP(gpytorch.models.ExactGP):
         return bound - covariance.inv_quad_logdet(y[:, 1:], logdet=False)[0] / (2 * len(x))
 
 
+@one_thread()
 def train_kernel(
     inputs: Floats,
     targets: Floats,
