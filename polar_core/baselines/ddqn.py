@@ -40,7 +40,7 @@ class DuellingNetwork(nn.Module):
         super().__init__()
         n_stages, n_outputs, _ = heads.shape
         layers = new_network((n_inputs, *HIDDEN, n_stages * n_outputs), rng)
-        self.hidden = layers[:-1]
+        self.hidden = nn.Sequential(*list(layers)[:-1])
         self.last: Any = layers[-1]
         self.heads = tensor(heads)
 
@@ -53,7 +53,8 @@ class DuellingNetwork(nn.Module):
 
     def policy(self, taken: tuple[Bools, ...]) -> GreedyNetworkPolicy:
         """The same function in NumPy."""
-        layers = [(layer.weight, layer.bias) for layer in self.hidden if isinstance(layer, nn.Linear)]
+        hidden = [layer for layer in self.hidden if isinstance(layer, nn.Linear)]
+        layers: list[tuple[Tensor, Tensor]] = [(layer.weight, layer.bias) for layer in hidden]
         weight, bias = self._last_layer_with_heads()
         is_action = np.arange(self.heads.shape[2]) < np.array([len(actions) for actions in taken])[:, None]
         without_padding = torch.from_numpy(is_action.ravel())

@@ -70,7 +70,8 @@ def tensor(values: Floats) -> Tensor:
 
 
 def _linear(weight: Floats, bias: Floats) -> nn.Linear:
-    layer = nn.Linear(*weight.shape, device="meta")  # which draws no random numbers
+    n_inputs, n_outputs = weight.shape
+    layer = nn.Linear(n_inputs, n_outputs, device="meta")  # which draws no random numbers
     layer.weight = nn.Parameter(tensor(weight.T))
     layer.bias = nn.Parameter(tensor(bias[0]))
     return layer

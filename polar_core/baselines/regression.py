@@ -115,7 +115,7 @@ def block_ridge(
     widths = [block.width if span is None else span.shape[1] for block, span in zip(blocks, spans, strict=True)]
     means = moments[0, 1:-1] / n_effective
 
-    coefficients = np.zeros(sum(widths))
+    coefficients: Floats = np.zeros(sum(widths))
     if np.ptp(target) > 0:
         coefficients = _maximise_evidence(
             gram=moments[1:-1, 1:-1] - n_effective * np.outer(means, means),
@@ -125,7 +125,7 @@ def block_ridge(
             n_rows=n_effective,
             least_penalty=rounding_floor(moments[:-1, :-1]),
         )
-    by_block = []
+    by_block: list[Floats] = []
     for block, span, part in zip(blocks, spans, np.split(coefficients, np.cumsum(widths)[:-1]), strict=True):
         by_block.append((part if span is None else span @ part).reshape(block.shape))
     return target_mean - float(means @ coefficients), by_block
@@ -145,7 +145,7 @@ def _maximise_evidence(
         factor = RidgeFactor(gram, penalties[block_of])
         coefficients = factor.solve(moment)
         n_parameters = np.bincount(block_of, factor.effective_parameters(), n_blocks).clip(1e-9)
-        explained_squares = coefficients @ (moment + factor.penalty * coefficients)
+        explained_squares = float(coefficients @ (moment + factor.penalty * coefficients))
         residual_squares = max(total_squares - explained_squares, 1e-6 * total_squares)
         noise_variance = residual_squares / max(n_rows - 1 - n_parameters.sum(), 1.0)
         squared_lengths = np.bincount(block_of, coefficients**2, n_blocks).clip(1e-30)
