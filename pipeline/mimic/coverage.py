@@ -20,6 +20,8 @@ _ALL_STAYS = "all stays"
 _GAP_RATIO = 0.6
 # Several hundred shares are compared, so each needs strong evidence. Neither open demo reaches it.
 _GAP_CHANCE = 1e-3
+# Where a stratum has one gap in a table, ordinary evidence will do for a further one.
+_FURTHER_GAP_CHANCE = 0.05
 _STRATUM_NAMES = {
     "period": "the period {}",
     "anchor_years": "the patients with anchor years {}",
@@ -56,8 +58,12 @@ Row = dict[str, Any]
 def coverage_of(database: Database) -> tuple[pd.DataFrame, list[str]]:
     """The table, and a warning for each stratum with a gap."""
     rows = database.sql(_QUERY).to_arrow_table().to_pylist()
-    for row in rows:
-        row["is_gap"] = _is_below_any_database(row) if row["division"] == _WHOLE else _is_below_the_others(row)
+    chances = [
+        _chance_in_any_database(row) if row["division"] == _WHOLE else _chance_beside_others(row) for row in rows
+    ]
+    with_a_gap = {_place(row) for row, chance in zip(rows, chances, strict=True) if chance < _GAP_CHANCE}
+    for row, chance in zip(rows, chances, strict=True):
+        row["is_gap"] = _place(row) in with_a_gap and chance < _FURTHER_GAP_CHANCE
     gaps = [row for row in rows if row["is_gap"]]
     table = pd.DataFrame(rows, columns=_COLUMNS).astype({"variable": "string"})
     return table, _warnings(gaps)
@@ -94,22 +100,30 @@ def _in_words(share: float, patients_with: int, patients_without: int) -> str:
     return f"{share:.0%}"
 
 
-def _is_below_any_database(row: Row) -> bool:
-    """With no other stratum to compare, the kind's `least_share` in data/record_kinds.csv is the measure."""
+def _place(row: Row) -> tuple[str, str, str]:
+    return row["division"], row["stratum"], row["table"]
+
+
+def _chance_in_any_database(row: Row) -> float:
+    """Of so few stays with the record, if their true share were the kind's `least_share` in data/record_kinds.csv."""
     if row["variable"] is not None or row["least_share"] is None:
-        return False
-    return bool(bdtr(row["stays_with"], row["stays"], row["least_share"]) < _GAP_CHANCE)
+        return 1.0
+    return float(bdtr(row["stays_with"], row["stays"], row["least_share"]))
 
 
-def _is_below_the_others(row: Row) -> bool:
-    """Far below, and by Fisher's exact test not by chance."""
+def _chance_beside_others(row: Row) -> float:
+    """Of so few with the record, by Fisher's exact test, or 1 unless the share is far below that of the other strata.
+
+    The test counts patients, since the stays of one patient are alike.
+    """
     if not row["other_stays"] or _share(row) >= _GAP_RATIO * _share_elsewhere(row):
-        return False
+        return 1.0
     from scipy.stats import hypergeom  # slow to import
 
-    all_stays = row["stays"] + row["other_stays"]
-    all_with = row["stays_with"] + row["other_stays_with"]
-    return bool(hypergeom.cdf(row["stays_with"], all_stays, all_with, row["stays"]) < _GAP_CHANCE)
+    n_here = row["patients_with"] + row["patients_without"]
+    n_elsewhere = row["other_patients_with"] + row["other_patients_without"]
+    n_with = row["patients_with"] + row["other_patients_with"]
+    return float(hypergeom.cdf(row["patients_with"], n_here + n_elsewhere, n_with, n_here))
 
 
 def _share(row: Row) -> float:

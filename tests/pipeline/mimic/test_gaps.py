@@ -116,6 +116,16 @@ def test_a_bedside_system_is_compared_with_the_other(tmp_path):
     assert gaps(ward.extract(tmp_path), "bedside_system") == {("carevue", "vasopressor")}
 
 
+def test_the_many_stays_of_one_patient_make_no_gap(tmp_path):
+    ward = Ward()
+    returning = cared_for(ward, system="carevue", lacking=["vasopressor"])
+    for _ in range(8):
+        cared_for(ward, system="metavision")
+        cared_for(ward, system="carevue", lacking=["vasopressor"])
+        ward.rows["icustays"][-1]["subject_id"] = returning.keys["subject_id"]
+    assert gaps(ward.extract(tmp_path), "bedside_system") == set()
+
+
 def test_a_kind_that_is_missing_everywhere_is_named(tmp_path):
     ward = Ward(MIMIC_IV)
     for _ in range(15):
