@@ -19,6 +19,7 @@ nav:
       - reproducing.md
       - your-own-data.md
       - your-own-learner.md
+      - anchored.md
       - cannot-tell.md
       - explaining.md
       - transport.md

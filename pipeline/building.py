@@ -68,7 +68,7 @@ class Build:
             found = self._announced(
                 "Summarise the splits", study.summarise, self.saved, self.splits.results, stage, inputs
             )
-        policy_warnings = study.stage_policy(self.checkpoints, stage, private=self.settings.private_files)
+        policy_warnings = study.stage_policies(self.checkpoints, stage, private=self.settings.private_files)
         if inputs.cohort:
             sources.stage_cohort(self.folder, stage, private=self.settings.private_files)
         manifest = self._manifest(key=self.key, splits_computed=computed, **found)

@@ -171,6 +171,8 @@ class Domain:
     """Of the domain's own subgroups, in the order in which to show them."""
     units: Mapping[str, str] = {}
     """By feature."""
+    feature_titles: Mapping[str, str] = {}
+    """What a clinician calls a feature, where that is not its name."""
     cohort_features: Sequence[str] = ()
     """Those of an extracted cohort, whose missing values the report shows."""
     scores: Sequence[str] = ()
@@ -268,7 +270,7 @@ class Domain:
     def close_hazards_throughout(
         self, data: Trajectories, schema: Schema, context: Context | None = None
     ) -> Trajectories:
-        """The same at every stage of raw `data`."""
+        """The same at every stage of raw `data`. Where that closes nothing more, it is the very same object."""
         if not self.hazards:
             return data
         stages = []
@@ -276,6 +278,8 @@ class Domain:
             allowed = self.close_hazards(data.histories(stage), schema, context).allowed
             assert allowed is not None
             stages.append(allowed | ~data.at_risk(stage)[:, None])
+        if data.allowed and all(map(np.array_equal, data.allowed, stages)):
+            return data
         return replace(data, allowed=tuple(stages))
 
     # Conclusions and words

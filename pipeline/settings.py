@@ -45,6 +45,7 @@ _CURE_BY_CATEGORY = {
 Method = Literal[
     "polar",
     "polar_cv",
+    "polar_anchored",
     "polar_tree",
     "dtr_q",
     "boosted_q",

@@ -59,6 +59,15 @@ def hidden_parts(parts: Bools, patients: Ints, *, last: Collection[int] = ()) ->
     return hidden
 
 
+def hidden_counts(counts: Floats) -> Bools:
+    """As `hidden_parts`, for cells that are known by their numbers of patients alone. Those may be expected numbers."""
+    hidden = (counts > 0) & (counts < MIN_CELL)
+    for spare in np.argsort(counts, kind="stable"):
+        if counts[spare] and 0 < counts[hidden].sum() < MIN_CELL:
+            hidden[spare] = True
+    return hidden
+
+
 def gives_away_rest(cell: Bools, parts: Bools, hidden: Bools, patients: Ints) -> bool:
     """Whether the `parts` that overlap a cell, less that cell, leave a small one. The `hidden` count as one part."""
     known_sums = [*parts[~hidden], parts[hidden].any(axis=0)]

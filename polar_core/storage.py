@@ -18,7 +18,7 @@ STRUCTURE_FILE = "model.json"
 ARRAYS_FILE = "arrays.npz"
 
 # Importing these fills the registry. None may import torch at the top: applying a policy has to start quickly.
-_MODULES = ("polar_core.polar.fitted", "polar_core.polar.tree", "polar_core.baselines")
+_MODULES = ("polar_core.polar.fitted", "polar_core.anchored.policy", "polar_core.polar.tree", "polar_core.baselines")
 
 T = TypeVar("T", bound=type)
 Migration = Callable[[dict[str, Any]], dict[str, Any]]

@@ -22,7 +22,7 @@ from ..rules.rule import Rule, problem_with_name
 from ..runs import sources
 from ..runs.folder import COHORT, RunFolder
 from ..runs.runner import LocalRunner
-from ..runs.study import POLICY
+from ..runs.study import ANCHORED_POLICY, POLICY
 from ..settings import METHODS, Settings
 from ..study.methods import Plugins
 from ..tables.files.forms import Source, as_frame, frame_of, is_frame
@@ -38,6 +38,8 @@ class StudyResult(Result):
 
     policy: TreatmentPolicy = field(kw_only=True)
     """POLAR fitted to all the data, with c chosen by cross-validation."""
+    anchored_policy: TreatmentPolicy | None = field(default=None, kw_only=True)
+    """The same for `polar_anchored`, if that was among the methods."""
     elsewhere: list[str] = field(kw_only=True)
     """Which conclusions held for the patients of `test_on` or `hold_out`."""
 
@@ -190,9 +192,13 @@ def _run(
         results = [file for file in files if file.suffix == ".parquet" and len(file.parts) == 1]
         tables = {file.stem: read_frame(folder.path / file) for file in results}
         policy = load_policy(folder.path / POLICY)
+        has_anchored = any(file.parts[0] == ANCHORED_POLICY for file in files)
+        anchored = load_policy(folder.path / ANCHORED_POLICY) if has_anchored else None
     transport = manifest.get("transport", {"lines": [], "warnings": []})
     warnings = manifest["warnings"] + transport["warnings"]
-    return StudyResult(tables, manifest["notes"], warnings, out, policy=policy, elsewhere=transport["lines"])
+    return StudyResult(
+        tables, manifest["notes"], warnings, out, policy=policy, anchored_policy=anchored, elsewhere=transport["lines"]
+    )
 
 
 def extract(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
@@ -16,6 +17,7 @@ from ..tables.files.forms import Source
 from ..tables.making.allowed import warn_of_strange_labels
 from ..tables.making.histories import StageHistories, histories_for, padded_histories
 from ..tables.making.panel import Panel
+from ..tables.making.states import places_in
 from ..tables.names import count
 from ..tables.settings import TableSettings
 from .saved import SavedPolicy
@@ -46,6 +48,20 @@ class Question:
         """A column of the labels of `actions`, with null for -1."""
         labels = self.policy.schema.label_array(stage)
         return pd.array(labels, "Int64" if labels.dtype.kind == "i" else "str").take(actions, allow_fill=True)
+
+    def proposals(self, stage: StageHistories) -> Ints:
+        """Each row's action among the policy's, or -1 where it has none that the policy knows."""
+        number = stage.histories.stage
+        action = self.panel.stages[number].action
+        if action is None:
+            return np.full(len(stage.members), -1)
+        places = places_in(action.take(stage.members), self.policy.schema.action_labels[number])
+        if n_unknown := int((places < -1).sum()):
+            self.panel.sheet.warnings.append(
+                f"At stage {number + 1}, the policy does not know the action of {count(n_unknown, 'row')}, so a "
+                "model of the clinicians proposes in its place. Check the labels."
+            )
+        return np.maximum(places, -1)
 
     def rows(self, of_stage: Callable[["Question", StageHistories], pd.DataFrame]) -> pd.DataFrame:
         """The answers of all stages, by trajectory. `of_stage` gives as `id` each one's place in the panel."""

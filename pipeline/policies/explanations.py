@@ -17,18 +17,24 @@ from .saved import SavedPolicy
 
 EXPLANATION_COLUMNS = ("id", "stage", "action", "rival", "feature", "contribution")
 BASELINE, TOGETHER = "(baseline)", "(all features together)"
-CAVEAT = (
-    "Contributions describe the policy, not causes: they say how its log-odds of the action against the rival differ "
-    "from those for a typical patient of its training data."
-)
+CAVEATS = {
+    "polar": (
+        "Contributions describe the policy, not causes: they say how its log-odds of the action against the rival "
+        "differ from those for a typical patient of its training data."
+    ),
+    "polar_anchored": (
+        "Contributions describe the policy, not causes. They add up to the reward that it expects from the action, "
+        "less that from the rival. It changes a proposal only for a clear lead, and then not always."
+    ),
+}
 
 
 def _check_explainable(policy: SavedPolicy) -> None:
     """Refuse a policy that has no log-odds to split."""
-    if policy.method != "polar":
+    if policy.method not in CAVEATS:
         raise InputError(
             f"explain splits the log-odds of POLAR's softmax among the features, and a policy of {policy.method} has "
-            "no such form. recommend shows what it does. To explain a policy, fit it with the method polar."
+            "no such form. recommend shows what it does. explain takes the methods polar and polar_anchored."
         )
 
 
@@ -37,7 +43,7 @@ def explanations(question: Question) -> pd.DataFrame:
     _check_explainable(question.policy)
     frame = question.rows(_stage_rows)
     notes = question.panel.sheet.notes
-    notes.append(f"Explained {question.extent}. {CAVEAT}")
+    notes.append(f"Explained {question.extent}. {CAVEATS[question.policy.method]}")
     if forced := int(frame["rival"].isna().sum()):
         notes.append(
             f"In {count(forced, 'decision')} all other actions are closed or unsupported, so there is no rival."
@@ -59,14 +65,21 @@ def _stage_rows(question: Question, stage: StageHistories) -> pd.DataFrame:
 
     schema = question.policy.schema
     scaling = question.policy.fitted.scaling
-    softmax_policy: Any = question.policy.fitted.policy
+    policy: Any = question.policy.fitted.policy
+    # The logits of the anchored policy's critic are its advantages.
+    anchored = question.policy.method == "polar_anchored"
     now = stage.histories.stage
     # Scaling fills an unknown value with the training median.
     typical = Histories(
         tuple(np.full((1, state.shape[1]), np.nan) for state in stage.histories.states),
         np.array([[earlier.usual_action for earlier in schema.stages[:now]]], dtype=int),
     )
-    found = explain(softmax_policy, scaling.histories(stage.histories), scaling.histories(typical))
+    found = explain(
+        policy.grounds.critic if anchored else policy,
+        scaling.histories(stage.histories),
+        scaling.histories(typical),
+        question.proposals(stage) if anchored else None,
+    )
 
     by_name = {variable.name: np.zeros(len(stage.members)) for variable in schema.stages[now].variables}
     for source, values in zip(found.sources, found.contributions.T, strict=True):

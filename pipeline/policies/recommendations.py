@@ -6,12 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from polar_core.data import Ints
-
 from ..domains import domain_of
 from ..io.metadata import IN_SAMPLE, METADATA_KEY
 from ..tables.making.histories import StageHistories
-from ..tables.making.states import places_in
 from ..tables.names import count
 from .asking import SEEN_SHARE, Question, share_seen
 
@@ -55,7 +52,7 @@ def _stage_rows(question: Question, stage: StageHistories) -> pd.DataFrame:
     fitted = question.policy.fitted
     schema = question.policy.schema
     labels = schema.label_array(histories.stage)
-    proposed = None if fitted.clinicians is None else _proposals(question, stage)
+    proposed = None if fitted.clinicians is None else question.proposals(stage)
     uncertainty = fitted.uncertainty(histories)
     unsupported = fitted.unsupported(histories)
 
@@ -74,18 +71,3 @@ def _stage_rows(question: Question, stage: StageHistories) -> pd.DataFrame:
     if proposed is not None:
         columns[PROPOSED] = question.labels(histories.stage, np.repeat(proposed, len(labels)))
     return pd.DataFrame(columns)
-
-
-def _proposals(question: Question, stage: StageHistories) -> Ints:
-    """Each row's action among the policy's, or -1 where it has none that the policy knows."""
-    number = stage.histories.stage
-    action = question.panel.stages[number].action
-    if action is None:
-        return np.full(len(stage.members), -1)
-    places = places_in(action.take(stage.members), question.policy.schema.action_labels[number])
-    if n_unknown := int((places < -1).sum()):
-        question.panel.sheet.warnings.append(
-            f"At stage {number + 1}, the policy does not know the action of {count(n_unknown, 'row')}, so a model of "
-            "the clinicians proposes in its place. Check the labels."
-        )
-    return np.maximum(places, -1)

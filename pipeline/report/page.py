@@ -18,11 +18,13 @@ from ..io.atomic import atomic_file, atomic_folder
 from ..settings import Settings
 from ..small_cells import MIN_CELL
 from ..study.conclusions import changes_nothing, exceeds_clinicians, is_guess
+from ..study.wording.changes import patients_in_words
 from ..study.wording.names import capitalised, outcome_name, subject
 from ..study.wording.numbers import digits_for, is_risk, percent
 from ..study.wording.trial import trial_paragraphs
 from ..study.wording.verdicts import NO_INTERVAL, OBSTACLES, UNDEFINED
 from . import actions, gains
+from .anchoring import anchoring_chart
 from .charts import Chart
 from .confounding import confounding_chart
 from .iterations import iterations_chart
@@ -45,6 +47,7 @@ def write_page(folder: Path) -> Path:
 
 def _charts(run: Run) -> list[Chart]:
     charts = [actions.actions_chart(run), weights_chart(run), profile_chart(run), confounding_chart(run)]
+    charts.append(anchoring_chart(run))
     if run.policies:
         charts += [gains.gains_chart(run), gains.estimators_chart(run)]
     if not run.is_evaluation and any(row["method"] == "polar" for row in run.policies):
@@ -80,6 +83,7 @@ def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:
         ),
         "outcome": partial(outcome_name, domain=run.domain),
         "sentence": capitalised,
+        "patients": partial(patients_in_words, domain=run.domain),
         "prose": _prose,
     }
     environment.globals |= {

@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..domain import Band, Banding, Measure, Row
-from .charts import BLUE, INK, ORANGE, SKY, Chart, Margins, Panel, legend_above, short_label
+from .charts import BLUE, INK, ORANGE, RED, SKY, Chart, Margins, Panel, legend_above, short_label
 from .run import Run
 
 _LEAD: dict[str, Any] = {"color": BLUE, "marker": "o", "lw": 2, "zorder": 4}
 _OTHERS: dict[str, dict[str, Any]] = {
+    **{method: {"color": RED, "marker": "v", "lw": 1, "ls": "-."} for method in ("polar_cv", "polar_anchored")},
     "clinician": {"color": INK, "marker": "s", "lw": 1.3, "zorder": 3},
     "polar_tree": {"color": SKY, "marker": "^", "lw": 1, "ls": "--"},
     "guideline": {"color": ORANGE, "marker": "D", "lw": 1, "ls": ":"},
@@ -25,7 +26,7 @@ def profile_chart(run: Run) -> Chart:
     lines = [(run.lead, _LEAD)] if run.lead else []
     shown = [row for row in (run.clinicians, *run.policies) if row["method"] in _OTHERS and row is not run.lead]
     lines += [(row, _OTHERS[row["method"]]) for row in shown]
-    panels, margins = [], Margins(top=0.48 if len(lines) <= 2 else 0.62)
+    panels, margins = [], Margins(top=0.34 + 0.14 * -(-len(lines) // 2))
     bandings = run.domain.bandings
     for measure in run.domain.measures:
         values = [band[measure.column] for row, _ in lines for band in run.rows("profile", row)]

@@ -45,6 +45,8 @@ _FURTHER_TABLES = (
     "confounders",
     "rules",
     "contrasts",
+    "changed_patients",
+    "anchoring",
 )
 
 

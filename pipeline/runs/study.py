@@ -34,6 +34,7 @@ _WITH_MODELS = "with-models"
 _POLL_SECONDS = 0.2
 
 POLICY = "policy"
+ANCHORED_POLICY = "policy-anchored"
 RESULT_TABLES = (
     "summary",
     "outcomes",
@@ -51,8 +52,18 @@ RESULT_TABLES = (
     "confounders",
     "transport",
     "rules",
+    "changes",
+    "changed_patients",
+    "anchoring",
 )
-RESULT_NAMES = (MANIFEST, POLICY, "report.html", "figures", *(f"{name}.parquet" for name in RESULT_TABLES))
+RESULT_NAMES = (
+    MANIFEST,
+    POLICY,
+    ANCHORED_POLICY,
+    "report.html",
+    "figures",
+    *(f"{name}.parquet" for name in RESULT_TABLES),
+)
 
 
 @dataclass(frozen=True)
@@ -206,17 +217,32 @@ def split_arrays(study: "Study | Path", split: int) -> Arrays:
 
 def policy_arrays(study: "Study | Path") -> Arrays:
     from ..policies.fitting import fit_saved_policy
+    from ..study.methods import learner_for
 
     study = opened(study)
+    # The result must not depend on whether the fitted propensities are there yet.
+    data = replace(study.data, propensities=None)
+    settings = study.settings
+    if settings.avoid_hazards:  # once, so that both policies get the same data, and share POLAR's fit to it
+        data = study.domain.close_hazards_throughout(data, study.schema, study.context)
+    methods = {POLICY: "polar"}
+    if "polar_anchored" in settings.methods:
+        methods[ANCHORED_POLICY] = "polar_anchored"
+    unrecorded = ("splits", "resources")  # the checkpoint outlives changes to these
     with tempfile.TemporaryDirectory() as scratch:
-        # The checkpoint outlives changes to these two.
-        # Its result must not depend on whether the fitted propensities are there yet.
-        data = replace(study.data, propensities=None)
-        policy = fit_saved_policy(
-            data, study.schema, study.settings, context=study.context, unrecorded=("splits", "resources")
-        )
-        policy.save(Path(scratch, POLICY))
-        return pack_folder(Path(scratch, POLICY))
+        for name, method in methods.items():
+            learner = learner_for(method, None, settings, study.schema)
+            policy = fit_saved_policy(
+                data,
+                study.schema,
+                settings,
+                method=method,
+                learner=learner,
+                context=study.context,
+                unrecorded=unrecorded,
+            )
+            policy.save(Path(scratch, name))
+        return pack_folder(Path(scratch))
 
 
 def summarise(
@@ -242,13 +268,15 @@ def summarise(
     }
 
 
-def stage_policy(checkpoints: Checkpoints, stage: Path, *, private: bool) -> list[str]:
-    """Put the policy in place, and return the warnings about it."""
+def stage_policies(checkpoints: Checkpoints, stage: Path, *, private: bool) -> list[str]:
+    """Put the policies in place, and return the warnings about POLAR."""
     from ..policies.saved import SavedPolicy
     from ..study.wording.cross_validation import usual_care_warnings
 
-    unpack_folder(checkpoints.load(POLICY), stage / POLICY)
-    set_privacy(stage / POLICY, private=private)
+    unpack_folder(checkpoints.load(POLICY), stage)
+    for folder in (stage / POLICY, stage / ANCHORED_POLICY):
+        if folder.exists():
+            set_privacy(folder, private=private)
     return usual_care_warnings(SavedPolicy.load(stage / POLICY).fitted)
 
 

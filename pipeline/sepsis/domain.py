@@ -59,6 +59,7 @@ class Sepsis(Domain):
     outcome_titles = TITLES
     subgroup_levels = LEVELS
     units = features.SHOWN_UNITS
+    feature_titles = features.TITLES
     cohort_features = features.FEATURES
     scores = ("sofa", NO_PRESSOR, FIVE_ORGANS)
     second_outcome = NO_PRESSOR

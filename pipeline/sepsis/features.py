@@ -81,6 +81,40 @@ CONTEXT = ("action_iv_dose", "action_vp_dose", "vp_dose", "iv_total", "female", 
 
 DOMAIN = "sepsis"
 
+TITLES: Mapping[str, str] = {
+    "Arterial_BE": "base excess",
+    "Arterial_lactate": "lactate",
+    "Arterial_pH": "pH",
+    "BUN": "urea nitrogen",
+    "CO2_mEqL": "total CO2",
+    "DiaBP": "diastolic pressure",
+    "FiO2_1": "FiO2",
+    "HCO3": "bicarbonate",
+    "HR": "heart rate",
+    "Hb": "haemoglobin",
+    "Ionised_Ca": "ionised calcium",
+    "MeanBP": "mean pressure",
+    "PaO2_FiO2": "PaO2/FiO2",
+    "Platelets_count": "platelet count",
+    "RR": "respiratory rate",
+    "SGOT": "AST",
+    "SGPT": "ALT",
+    "Shock_Index": "shock index",
+    "SysBP": "systolic pressure",
+    "Temp_C": "temperature",
+    "Total_bili": "bilirubin",
+    "WBC_count": "white cell count",
+    "Weight_kg": "weight",
+    "elixhauser": "comorbidity",
+    "output_4hourly": "urine in the last 4 hours",
+    "output_total": "urine so far",
+    "iv_dose": "fluid in the last 4 hours",
+    "vp_dose": "the running vasopressor",
+    "iv_total": "fluid so far",
+    "female": "the share of women",
+    **{name: name.lower() for name in UNITS if name.isalpha() and name.istitle() and len(name) > 2},
+}
+
 # A number is not followed by these.
 _NO_UNITS = ("pH", "0 or 1", "fraction", "ratio")
 SHOWN_UNITS = {name: unit for name, unit in {**UNITS, **EXTENDED_UNITS}.items() if unit not in _NO_UNITS}

@@ -64,6 +64,22 @@ CONCLUSION_COLUMNS = {
     **dict.fromkeys((*DIFFERENCE, "unsupported_share", "confounding_to_erase"), "float64"),
 }
 
+CHANGE_COLUMNS = {
+    **POLICY,
+    "stage": "int64",
+    **dict.fromkeys(("proposed", "action"), "string"),
+    "share": "float64",
+    "suppressed": "bool",
+}
+CHANGED_PATIENT_COLUMNS = {
+    **POLICY,
+    "change": "string",
+    "share": "float64",
+    **dict.fromkeys(("feature", "category"), "string"),
+    **dict.fromkeys(("mean", "overall_mean", "shift"), "float64"),
+}
+ANCHORING_COLUMNS = {"point": "string", **dict.fromkeys(("changed_share", *DIFFERENCE), "float64"), "is_guess": "bool"}
+
 _COUNTS = {"patients": "Int64", "decisions": "Int64", "suppressed": "bool"}
 SAFETY_COLUMNS = {
     **POLICY,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polar_core.anchored.learner import Anchored
 from polar_core.baselines import BASELINES, Baseline
 from polar_core.nuisance.adapters import NuisanceModels
 from polar_core.polar.fitted import polar_behind
@@ -97,6 +98,7 @@ def _no_treatment(settings: Settings, schema: Schema) -> ByPessimism:
 LEARNERS: dict[str, Method] = {
     "polar": lambda settings, schema: {c: Polar(settings.polar, c) for c in settings.polar.c},
     "polar_cv": lambda settings, schema: {None: Polar(settings.polar)},
+    "polar_anchored": lambda settings, schema: {None: Anchored(Polar(settings.polar))},
     "polar_tree": lambda settings, schema: {None: PolarTree(Polar(settings.polar))},
     **{name: _baseline(name) for name in BASELINES},
     "no_treatment": _no_treatment,

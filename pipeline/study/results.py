@@ -15,6 +15,8 @@ from ..io.results import write_table
 from ..settings import Settings
 from ..tables import TrajectoryTable
 from ..tables.schema import Schema
+from .anchoring import anchoring_table
+from .changes import changed_patients_table, changes_table
 from .columns import POLICY, SECOND, typed
 from .methods import Label, Plugins
 from .pairs import check_reference
@@ -81,6 +83,11 @@ def judged_tables(study: Study, splits: Sequence[SplitResult], *, real: bool = F
     if splits[0].action_totals is not None:
         totals = split_mean(split.action_totals for split in splits)
         tables |= safety_tables(study, labels_of(splits[0]), totals)
+    if splits[0].changes:
+        tables["changes"] = changes_table(study.schema, [split.evaluation for split in splits])
+        tables["changed_patients"] = changed_patients_table(study, [split.changes for split in splits])
+    if paths := [split.path for split in splits if split.path]:
+        tables["anchoring"] = anchoring_table(study, paths, tables["summary"])
     return {"conclusions": conclusions_table(tables), **tables}
 
 

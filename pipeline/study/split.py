@@ -1,12 +1,13 @@
 """One split: learn on half of the patients, and evaluate on the others."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from polar_core.anchored.learner import Anchored
 from polar_core.caching import sharing_answers
 from polar_core.data import Bools, Floats, Trajectories, patient_folds
 from polar_core.ope.evaluation import Evaluation
@@ -23,6 +24,8 @@ from ..domains import domain_of
 from ..policies.rules import rules
 from ..rules.binding import bind
 from ..tables.schema import Schema
+from .anchoring import evaluate_path
+from .changes import ChangeTotals, change_totals
 from .evaluation import evaluate, sampling_estimates, with_propensities
 from .methods import FIXED_COMPARATORS, Label, learners_for
 from .prepared import Study
@@ -55,6 +58,10 @@ class SplitResult:
     """Where the domain has hazards or a profile, those of `safety` for all trajectories, both halves included."""
     rules: tuple[dict[Any, Any], ...] = ()
     """The leaves of `polar_tree`, in words."""
+    changes: dict[Label, ChangeTotals] = field(default_factory=dict)
+    """Of the modified policies."""
+    path: Evaluation | None = None
+    """Of the points between usual care and POLAR."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,8 @@ class Learned:
     """The domain's comparators and the stated rules, which take raw histories."""
     stated: frozenset[Label] = frozenset()
     """The rules. They are judged as they were stated, so hazards stay open to them."""
+    path: tuple[AnyPolicy, ...] = ()
+    """The anchored policy at a few fixed strengths."""
 
     def closed(self, data: Trajectories, context: Context | None = None) -> Trajectories:
         """Raw `data` with the actions that are open to a learner."""
@@ -133,6 +142,7 @@ def learn(study: Study, rows: Bools, *, seed: int) -> Learned:
     scaling = Scaling.fit(study.data if settings.scaling.before_split else raw, settings.scaling.kind)
     train, learners = scaling.apply(raw), learners_for(settings, study.schema, study.plugins.learners)
     unscaled = frozenset(map(Label, study.domain.comparators(study.schema)))
+    anchored = learners.get(Label("polar_anchored"))
     polar = {label: learner for label, learner in learners.items() if isinstance(learner, Polar)}
     fitted = {label: learner.fit(raw if label in unscaled else train, seed=seed) for label, learner in learners.items()}
     stated = {Label(name): bind(name, rule, study.schema, study.data) for name, rule in study.rules.items()}
@@ -144,13 +154,14 @@ def learn(study: Study, rows: Bools, *, seed: int) -> Learned:
         closing,
         unscaled | set(stated),
         frozenset(stated),
+        tuple(anchored.path(train, seed=seed)) if isinstance(anchored, Anchored) else (),
     )
 
 
 def judge(test: Study, policies: Mapping[Label, Sequence[Floats]], *, seed: int) -> SplitResult:
     """What `test` says of policies, given as their probabilities (n, A) at each of its stages."""
     totals = action_totals(test, policies) if test.domain.hazards or test.domain.bandings else None
-    return SplitResult(evaluate(test, policies, seed=seed), action_totals=totals)
+    return SplitResult(evaluate(test, policies, seed=seed), action_totals=totals, changes=change_totals(test, policies))
 
 
 def run_split(study: Study, split: int, prepared: Callable[[], Study] | None = None) -> SplitResult:
@@ -175,11 +186,20 @@ def run_split(study: Study, split: int, prepared: Callable[[], Study] | None = N
             result,
             split=split,
             chosen_c=learned.chosen_c,
+            path=_path(learned, test, seed=seed),
             curves=_learning_curves(learned, test),
             true_gains=study.truth.gains(list(learned.on_raw().values()), seed=seed) if study.truth else None,
             action_totals=totals,
             rules=() if leaves is None else tuple(leaves.to_dict("records")),
         )
+
+
+def _path(learned: Learned, test: Study, *, seed: int) -> Evaluation | None:
+    if not learned.path:
+        return None
+    points = {Label("between", float(place)): policy for place, policy in enumerate(learned.path)}
+    probabilities = replace(learned, policies=points).probabilities(test.data, test.context)
+    return evaluate_path(test, list(probabilities.values()), seed=seed)
 
 
 def _learning_curves(learned: Learned, test: Study) -> dict[Label, LearningCurve]:

@@ -34,11 +34,15 @@ class Explanation:
     """What comes from terms of many features at once."""
 
 
-def explain(policy: SoftmaxPolicy, histories: Histories, reference: Histories) -> Explanation:
+def explain(
+    policy: SoftmaxPolicy, histories: Histories, reference: Histories, rivals: Ints | None = None
+) -> Explanation:
     """What each source adds to the log-odds by differing from `reference`, which is one history. Both are scaled.
 
     A term of one source is credited to it. Terms of several are shared by moving from the reference to the history one
     source at a time, in both orders, which gives the Shapley values of a term of two.
+
+    `rivals` (n,) names the action to compare the likeliest with, where it is another one and not negative.
     """
     theta = policy.theta[histories.stage].astype(np.float64)
     sources_of_column = policy.basis.sources(reference)
@@ -63,6 +67,10 @@ def explain(policy: SoftmaxPolicy, histories: Histories, reference: Histories) -
         alone = np.isfinite(logits).sum(axis=1) < 2
         action[rows] = ranked[:, 0]
         second = np.where(alone, ranked[:, 0], ranked[:, min(1, len(theta) - 1)])
+        if rivals is not None:
+            named = (rivals[rows] >= 0) & (rivals[rows] != action[rows])
+            second = np.where(named, rivals[rows], second)
+            alone &= ~named
         rival[rows] = np.where(alone, NO_RIVAL, second)
 
         weights = theta[action[rows]] - theta[second]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polar_core.blinding import blinded, blinded_histories
+from polar_core.caching import cached_per_data
 from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
 from polar_core.dynamics import Dynamics
 from polar_core.nuisance.behaviour import fit_behaviour
@@ -123,8 +124,7 @@ def fit_policy(
     polar = polar_behind(learner)
     if polar:
         HistoryBasis.for_data(data, polar.settings)  # refuses what is too large, before any work
-    fitted_scaling = Scaling.fit(data, scaling)
-    scaled = fitted_scaling.apply(data)
+    fitted_scaling, scaled = _scaled(data, scaling)
     policy = learner.fit(data if unscaled else scaled, seed=seed)
 
     familiar = []
@@ -144,6 +144,13 @@ def fit_policy(
         hidden=data.adjust_only,
         against_usual_care=learner.against_usual_care(scaled, seed=seed) if isinstance(learner, Polar) else None,
     )
+
+
+@cached_per_data
+def _scaled(data: Trajectories, kind: ScalingKind) -> tuple[Scaling, Trajectories]:
+    """Always the same objects, so that several policies from one table share their fits."""
+    scaling = Scaling.fit(data, kind)
+    return scaling, scaling.apply(data)
 
 
 def polar_behind(learner: Learner) -> Polar | None:
