@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from polar_core import storage
+from polar_core.anchored.learner import Anchored
 from polar_core.baselines import BASELINES, Baseline, fit_baseline
 from polar_core.data import Trajectories
 from polar_core.nuisance.behaviour import fit_behaviour
@@ -270,3 +271,16 @@ def test_cached_fits_go_when_their_data_do():
     del data
     gc.collect()
     assert grid() is None
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_anchored_learner_gives_a_modified_policy_at_every_strength(case):
+    data, learner = CASES[case], Anchored(LEARNERS["polar_cv"])
+    for policy in (learner.fit(data, seed=1), *learner.path(data, seed=1)):
+        for stage, n_actions in enumerate(data.n_actions):
+            histories = data.histories(stage)
+            changes = policy.modified_probabilities(histories)
+            assert changes.shape == (len(data), n_actions, n_actions)
+            assert (changes >= 0).all() and np.allclose(changes.sum(axis=2), 1, atol=1e-5)
+            if histories.allowed is not None:
+                assert not (changes * (1 - np.eye(n_actions)) * ~histories.allowed[:, None]).any()
