@@ -16,6 +16,7 @@ from flows.runtime.faults import details_kept
 from flows.runtime.session import Server, flush_prefect, prefect_session
 from pipeline import job
 from pipeline.errors import InputError
+from pipeline.idle_settings import idle_settings
 from pipeline.io.progress import progress_bar, say
 from pipeline.runs import history, simulation, sources
 from pipeline.runs.folder import COHORT, RunFolder
@@ -38,6 +39,7 @@ def run(
         check_cluster(dask)
     if source is None:
         say("No SOURCE was given, so the data are a synthetic hospital's.")
+    _warn_of_idle(settings)
     with folder.locked(), _prefect(folder.work / "prefect"):
         from flows.study import run_study
 
@@ -106,6 +108,7 @@ def serve(
     history.check_history(folder)
     if dask:
         check_cluster(dask)
+    _warn_of_idle(settings)
     with folder.locked("serve"), _prefect(folder.work / "server", ui_port=port) as server:
         from flows.schedule import serve
 
@@ -124,6 +127,12 @@ def _prefect(home: Path, *, ui_port: int | None = None) -> Iterator[Server]:
             raise server.failure("failed or stopped answering") from None
         finally:
             flush_prefect()
+
+
+def _warn_of_idle(settings: Settings) -> None:
+    """At once, as the work may take an hour."""
+    for message in idle_settings(settings):
+        say(f"Warning: {message}")
 
 
 def _check_schedule(cron: str, timezone: str) -> None:

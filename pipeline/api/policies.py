@@ -9,6 +9,7 @@ import pandas as pd
 from polar_core.nuisance.adapters import NuisanceModels
 
 from ..errors import InputError
+from ..idle_settings import idle_for_method, idle_settings
 from ..policies.asking import Question
 from ..policies.explanations import explanations
 from ..policies.recommendations import recommendations
@@ -190,6 +191,9 @@ def fit_quietly(source: Source, method: str, c: Pessimism, settings: Settings) -
     learner = learner_for(method, pessimism, settings, table.schema)
     if polar_behind(learner):
         check_size(table.data, settings, table.name)
+        messages += idle_settings(settings)
+    else:
+        messages += idle_for_method(settings, method)
     saved = fit_saved_policy(
         table.data, table.schema, settings, method=method, learner=learner, notes=table.notes, context=table.context
     )

@@ -17,6 +17,7 @@ from polar_core.protocols import Learner
 
 from .. import job
 from ..errors import InputError
+from ..idle_settings import idle_settings
 from ..io.arrow import read_frame
 from ..rules.rule import Rule, problem_with_name
 from ..runs import sources
@@ -140,6 +141,7 @@ def study(
         overrides = {"splits": splits, "methods": methods, "preset": preset, "seed": seed, "reference": reference}
         checked = settings_from(settings, **overrides, test_on=other, hold_out=hold_out)
         checked, functions = _with_rules(checked, {} if rules is None else rules)
+        warn(idle_settings(checked))  # at once, as a study may take an hour
         plugins = Plugins({} if learners is None else learners, NuisanceModels(behaviour_model, q_model), functions)
         data = None if source is None else _table_or_path(source)
         kept = None if out is None else path_from(out, "out")

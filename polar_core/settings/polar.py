@@ -22,7 +22,7 @@ class GPSettings(FrozenSettings):
     inducing_points: int = Field(default=48, ge=1, le=2048)
     """Of the stationary kernel. With no more rows than this, the plain GP is exact."""
     steps: int = Field(default=30, ge=0)
-    """Gradient steps on its marginal likelihood. 0 keeps the three starting values below."""
+    """Gradient steps on its marginal likelihood. 0 keeps the starting `variance`, `length_scale` and `noise`."""
     variance: tuple[Positive, ...] = ()
     """Starting kernel variance for each stage; the last serves all later stages. Empty: from the data."""
     length_scale: tuple[Positive, ...] = ()
@@ -62,7 +62,7 @@ class PolarSettings(FrozenSettings):
     rollout_noise: bool = True
     """Whether rollouts draw noise or follow the mean."""
     basis: Literal["chosen", "additive"] = "chosen"
-    """Splines and products chosen from the data, or B-splines of every feature. The paper's forms below imply those."""
+    """Splines and products chosen from the data, or B-splines of every feature."""
     past_actions: Literal["one_hot", "levels", "columns"] = "one_hot"
     """Past actions as one-hot features, as one-hot levels of each coordinate, or a column per action history."""
     histories: Literal["training", "uniform", "observed"] = "training"

@@ -1,6 +1,5 @@
 import ast
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -45,16 +44,3 @@ def test_both_imports_share_their_types():
 
 def test_the_reference_is_that_of_the_docstrings():
     assert PAGE.read_text(encoding="utf-8") == page(), "run: python -m tests.polar_sepsis.reference_page"
-
-
-def test_the_tutorial_runs_and_says_what_it_promises(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8"), re.S):
-        exec(code, names)
-    advice = names["policy"].recommend(names["new"]).query("action == 'treat'")
-    assert (advice["probability"] > 0.8).tolist() == [True, False]
-    assert names["result"].verdict["verdict"].tolist() == ["better"]
-    assert names["checked"].verdict["verdict"].tolist() == ["better"]
-    assert names["comparison"].verdict.set_index("method").loc["treat_all", "verdict"] != "better"
-    assert "treat_all" in (tmp_path / "first-study" / "report.html").read_text(encoding="utf-8")

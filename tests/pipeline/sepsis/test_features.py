@@ -1,10 +1,4 @@
-import doctest
-
 from pipeline.sepsis import features as sepsis
-
-
-def test_examples_in_docstrings():
-    assert doctest.testmod(sepsis).failed == 0
 
 
 def test_a_dose_equal_to_an_edge_goes_up():

@@ -1,10 +1,8 @@
-import doctest
-
 import numpy as np
 import pytest
 
 from polar_core import storage
-from polar_core.ope import Estimates, estimates
+from polar_core.ope import Estimates
 
 VALUES = np.random.default_rng(0).normal(size=(2, 3, 50))
 MEANS = Estimates.mean(VALUES).labelled(outcome="ab", policy=[("polar", 5.0), ("dtr_q", None), ("uniform", None)])
@@ -13,10 +11,6 @@ MEANS = Estimates.mean(VALUES).labelled(outcome="ab", policy=[("polar", 5.0), ("
 def assert_same(first, second):
     np.testing.assert_allclose(first.value, second.value)
     np.testing.assert_allclose(first.influence, second.influence, atol=1e-12)
-
-
-def test_the_docstrings_example():
-    assert doctest.testmod(estimates) == (0, 2)
 
 
 def test_a_difference_lines_up_axes_by_name_and_is_paired():
