@@ -24,7 +24,8 @@ from pathlib import Path
 
 ID_COLUMNS = ("row_id", "subject_id", "hadm_id", "icustay_id", "stay_id", "labevent_id")
 ID_STEP = 10**5  # an id is its copy's number, then five digits of its own
-FIRST_COPY, MOST_COPIES = 1000, 1500  # four digits, so that each copy's text differs only in fixed places
+FIRST_COPY = 1000  # four digits, so that each copy's text differs only in fixed places
+MOST_COPIES = 1500
 DEMOS = {"iii": ("MIMIC-III", "POLAR_MIMIC_DEMO", 758_355), "iv": ("MIMIC-IV", "POLAR_MIMIC_IV_DEMO", 668_862)}
 DUCKDB_TYPES = {"key": "INTEGER", "integer": "INTEGER", "number": "DOUBLE", "time": "TIMESTAMP"}
 TARGET = 1.2
@@ -40,14 +41,18 @@ def prepare(demo: Path, data: Path, n_copies: int) -> None:
     new_ids: dict[str, dict[str, int]] = {column: {} for column in ID_COLUMNS}
     for table in tables:
         header, body = template(table.parts[0].path, new_ids)
-        module, factor = table.definition.module, 1.0
+        module = table.definition.module
+        factor = 1.0
         if module == "hosp":
-            own, chart = (rows["v3.1", name] / rows["demo v2.2", name] for name in (table.name, "chartevents"))
-            factor = own / chart
+            table_growth = rows["v3.1", table.name] / rows["demo v2.2", table.name]
+            chart_growth = rows["v3.1", "chartevents"] / rows["demo v2.2", "chartevents"]
+            factor = table_growth / chart_growth
         if module:
-            path, names = data / module / f"{table.name}.csv.gz", header
+            path = data / module / f"{table.name}.csv.gz"
+            names = header
         else:
-            path, names = data / f"{table.name.upper()}.csv.gz", [f'"{name.upper()}"' for name in header]
+            path = data / f"{table.name.upper()}.csv.gz"
+            names = [f'"{name.upper()}"' for name in header]
         path.parent.mkdir(parents=True, exist_ok=True)
         write_copies(",".join(names).encode() + b"\n", body, path, math.ceil(n_copies * factor))
 
@@ -117,7 +122,8 @@ def extraction(data: Path, threads: int | None) -> str:
         out = Path(folder)
         result = extract(data, out / "cohort", CohortSettings(), cache=out / "cache", threads=threads)
         cached = sum(path.stat().st_size for path in (out / "cache").iterdir())
-    stays, alarms = f"{result.n_stays:,} of {result.attrition['stays'].iloc[0]:,}", result.checks["matters"].sum()
+    stays = f"{result.n_stays:,} of {result.attrition['stays'].iloc[0]:,}"
+    alarms = result.checks["matters"].sum()
     return f"{stays} stays; {cached / 1e9:.2f} GB cached; {alarms} checks matter"
 
 
@@ -156,7 +162,8 @@ def main() -> None:
     if options.step:
         return run_side(options.step, data, options.threads)
 
-    marker, finished = data / "copies.txt", f"{n_copies} copies of the {database} demo\n"
+    marker = data / "copies.txt"
+    finished = f"{n_copies} copies of the {database} demo\n"
     if not marker.exists() and data.exists() and any(data.iterdir()):
         parser.error(f"{data} holds other files; give an empty folder as --data")
     if not marker.exists() or marker.read_text() != finished:
@@ -171,12 +178,14 @@ def main() -> None:
     if options.prepare_only:
         return None
 
-    walls, cpus = {}, {}
+    walls = {}
+    cpus = {}
     print(f"{'':12}{'wall, s':>9}{'CPU, s':>9}{'peak, GB':>10}")
     for side in [options.only] if options.only else SIDES:
         start = time.perf_counter()
         result = json.loads(in_subprocess("--step", side))
-        walls[side], cpus[side] = time.perf_counter() - start, result["cpu"]
+        walls[side] = time.perf_counter() - start
+        cpus[side] = result["cpu"]
         print(f"{side:12}{walls[side]:9.1f}{result['cpu']:9.1f}{result['peak'] / 1e9:10.2f}  {result['outcome']}")
     if not options.only:
         wall, cpu = (times["extraction"] / times["scan"] for times in (walls, cpus))

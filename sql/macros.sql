@@ -52,9 +52,9 @@ END;
 
 -- Rewards are negative, so a sum that merely stopped would make an early death the best outcome. The last decision
 -- before an end therefore carries the remaining stages too. `0 - x` because `-x` would write -0.0.
-CREATE MACRO REWARD(stage, ending, score, own_score, worst_rule) AS 0 - CASE ending
+CREATE MACRO REWARD(stage, ending, score, score_before, worst_rule) AS 0 - CASE ending
     WHEN 'death' THEN GETVARIABLE(worst_rule) * (GETVARIABLE('stages') - stage + 1)
-    WHEN 'discharge' THEN own_score * (GETVARIABLE('stages') - stage + 1)
+    WHEN 'discharge' THEN score_before * (GETVARIABLE('stages') - stage + 1)
     WHEN 'censored' THEN NULL
     ELSE score
 END;

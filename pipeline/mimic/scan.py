@@ -35,7 +35,7 @@ Block = Callable[[], pa.Table]
 
 
 @dataclass(frozen=True)
-class Source:
+class SourceFile:
     """A file of a table. `header` has every column's name in lower case, and `kinds` the columns that we read."""
 
     table: str
@@ -49,7 +49,7 @@ class Source:
 
 
 def scan(
-    source: Source, wanted: Mapping[str, list[int | None]], *, threads: int, progress: Callable[[float], None]
+    source: SourceFile, wanted: Mapping[str, list[int | None]], *, threads: int, progress: Callable[[float], None]
 ) -> Generator[tuple[int, pa.Table], None, None]:
     """Yield, in file order, each block's number of rows, and those typed rows whose columns have `wanted` ids."""
     tests = {column: _membership(ids) for column, ids in wanted.items()}
@@ -76,7 +76,7 @@ def scan(
         raise InputError(f"{place}: {error.problem}. {error.cure}") from None
 
 
-def _typed_constants(source: Source) -> dict[str, pa.Scalar]:
+def _typed_constants(source: SourceFile) -> dict[str, pa.Scalar]:
     constants = {}
     for column, (kind, text) in source.constants.items():
         cell = pa.table({column: pa.array([None if text in MISSING else text], pa.string())})
@@ -118,7 +118,7 @@ def _in_order(
             yield pending.popleft().result()
 
 
-def _parquet_blocks(source: Source, progress: Callable[[float], None]) -> Iterator[Block]:
+def _parquet_blocks(source: SourceFile, progress: Callable[[float], None]) -> Iterator[Block]:
     with source.path.open("rb") as raw, parquet_file(raw, page_checksum_verification=True) as file:
         names = [file.schema_arrow.names[source.header.index(column)] for column in source.kinds]
         n_rows = 0
@@ -128,7 +128,7 @@ def _parquet_blocks(source: Source, progress: Callable[[float], None]) -> Iterat
             progress(n_rows / max(1, file.metadata.num_rows))
 
 
-def _csv_blocks(source: Source, progress: Callable[[float], None]) -> Iterator[Block]:
+def _csv_blocks(source: SourceFile, progress: Callable[[float], None]) -> Iterator[Block]:
     size = source.path.stat().st_size
     with source.path.open("rb") as raw, open_bytes(source.path, raw) as text:
         if source.has_header:
@@ -153,7 +153,7 @@ def _whole_rows(text: IO[bytes]) -> tuple[bytes, bool] | None:
     return b"".join(parts), bool(n_quotes % 2)
 
 
-def _parse(source: Source, block: bytes, has_open_quote: bool) -> pa.Table:
+def _parse(source: SourceFile, block: bytes, has_open_quote: bool) -> pa.Table:
     if has_open_quote:
         raise BadRowError(_row_of_open_quote(block), "a quotation mark is not closed")
     types = {name: TYPES[kind] for name, kind in source.kinds.items()}
@@ -174,7 +174,7 @@ def _row_of_open_quote(block: bytes) -> int:
     return next((index for index, line in enumerate(block.split(b"\n")) if line.count(b'"') % 2), 0)
 
 
-def _read_csv(source: Source, block: bytes, types: dict[str, pa.DataType]) -> pa.Table:
+def _read_csv(source: SourceFile, block: bytes, types: dict[str, pa.DataType]) -> pa.Table:
     return pyarrow.csv.read_csv(
         copied(block),
         pyarrow.csv.ReadOptions(column_names=source.header, use_threads=False, block_size=len(block) + 1),

@@ -11,7 +11,7 @@ from ..io.digests import checksum, digest, fingerprint
 from .definitions import MIMIC_III, MIMIC_IV, SourceTable, source_tables
 from .files import Partition, TableFiles, table_files
 from .formats import is_gzip, is_parquet, open_bytes, read_header, reading
-from .scan import Source, scan
+from .scan import SourceFile, scan
 
 _COMPARED_WHOLE_BYTES = 256 << 20  # a checksum of more would be a noticeable wait
 _COMPARED_START_BYTES = 1 << 20
@@ -29,7 +29,7 @@ class Table:
     """A table as it was found. It has no parts if the stays are all of the other bedside system."""
 
     definition: SourceTable
-    parts: tuple[Source, ...]
+    parts: tuple[SourceFile, ...]
     files: TableFiles
 
     @property
@@ -191,12 +191,12 @@ def _checked(database: str, table: SourceTable, files: TableFiles) -> Table:
     return Table(table, tuple(parts), files)
 
 
-def _goes_on_without_header(path: Path, first_line: tuple[str, ...], first_part: Source) -> bool:
+def _goes_on_without_header(path: Path, first_line: tuple[str, ...], first_part: SourceFile) -> bool:
     names_a_column = bool(set(first_line) & set(first_part.kinds))
     return not is_parquet(path) and len(first_line) == len(first_part.header) and not names_a_column
 
 
-def _source(database: str, table: SourceTable, path: Path, header: tuple[str, ...], partition: Partition) -> Source:
+def _source(database: str, table: SourceTable, path: Path, header: tuple[str, ...], partition: Partition) -> SourceFile:
     """Raises InputError unless the file has each needed column once. A column in the file comes before its folder."""
     missing = [column for column in table.kinds if column not in {*header, *partition, *table.optional}]
     if missing:
@@ -214,4 +214,4 @@ def _source(database: str, table: SourceTable, path: Path, header: tuple[str, ..
         for column, kind in table.kinds.items()
         if column in partition and column not in header
     }
-    return Source(table.name, path, header, kinds, constants=constants)
+    return SourceFile(table.name, path, header, kinds, constants=constants)

@@ -15,7 +15,7 @@ from .physiology import Array, Noise, Patients, low_pressure
 
 
 @dataclass(frozen=True)
-class Panel:
+class MeasurementPanel:
     """Variables that are measured together, and the chance of that in the first and in each later bin."""
 
     variables: tuple[str, ...]
@@ -26,18 +26,20 @@ class Panel:
 
 
 PANELS = {
-    "temperature": Panel(("Temp_C",), 0.97, 0.88),
-    "neurology": Panel(("GCS",), 0.97, 0.85),
-    "urine": Panel(("output_4hourly",), 0.88, 0.94),
-    "chemistry": Panel(("Sodium", "Potassium", "Chloride", "Glucose", "BUN", "Creatinine", "HCO3"), 0.95, 0.33),
-    "minerals": Panel(("Calcium", "Magnesium"), 0.78, 0.28),
-    "blood_count": Panel(("Hb", "WBC_count", "Platelets_count"), 0.95, 0.3),
-    "clotting": Panel(("PT", "PTT", "INR"), 0.82, 0.2),
-    "liver": Panel(("SGOT", "SGPT", "Total_bili"), 0.52, 0.06),
-    "albumin": Panel(("Albumin",), 0.4, 0.04),
-    "gas": Panel(("Arterial_pH", "paO2", "paCO2", "Arterial_BE", "CO2_mEqL"), 0.42, 0.28, if_ventilated=0.7),
-    "lactate": Panel(("Arterial_lactate",), 0.73, 0.22, if_ventilated=0.25),
-    "ionised_calcium": Panel(("Ionised_Ca",), 0.2, 0.13, if_ventilated=0.35),
+    "temperature": MeasurementPanel(("Temp_C",), 0.97, 0.88),
+    "neurology": MeasurementPanel(("GCS",), 0.97, 0.85),
+    "urine": MeasurementPanel(("output_4hourly",), 0.88, 0.94),
+    "chemistry": MeasurementPanel(
+        ("Sodium", "Potassium", "Chloride", "Glucose", "BUN", "Creatinine", "HCO3"), 0.95, 0.33
+    ),
+    "minerals": MeasurementPanel(("Calcium", "Magnesium"), 0.78, 0.28),
+    "blood_count": MeasurementPanel(("Hb", "WBC_count", "Platelets_count"), 0.95, 0.3),
+    "clotting": MeasurementPanel(("PT", "PTT", "INR"), 0.82, 0.2),
+    "liver": MeasurementPanel(("SGOT", "SGPT", "Total_bili"), 0.52, 0.06),
+    "albumin": MeasurementPanel(("Albumin",), 0.4, 0.04),
+    "gas": MeasurementPanel(("Arterial_pH", "paO2", "paCO2", "Arterial_BE", "CO2_mEqL"), 0.42, 0.28, if_ventilated=0.7),
+    "lactate": MeasurementPanel(("Arterial_lactate",), 0.73, 0.22, if_ventilated=0.25),
+    "ionised_calcium": MeasurementPanel(("Ionised_Ca",), 0.2, 0.13, if_ventilated=0.35),
 }
 PANEL_OF = {variable: name for name, panel in PANELS.items() for variable in panel.variables}
 VITALS = ("HR", "SysBP", "DiaBP", "MeanBP", "RR", "SpO2")

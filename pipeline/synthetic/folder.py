@@ -32,7 +32,7 @@ _FACTORS = ("paper", "modern")
 _FIELDS_SINCE_0_2 = ("deaths", "population", "reversed_effect")
 
 
-class _Sizes(NamedTuple):
+class _StayCounts(NamedTuple):
     """The stays in the cohort under each list of antibiotics, and in the tables."""
 
     gsn: int
@@ -40,7 +40,7 @@ class _Sizes(NamedTuple):
     all: int
 
     @classmethod
-    def for_cohort_of(cls, stays: int) -> "_Sizes":
+    def for_cohort_of(cls, stays: int) -> "_StayCounts":
         with_names = stays + stays // 10
         excluded = max(stays // 8, len(FLAWS_UNDER_ANY_SETTING))  # at least one for each way to fail
         return cls(stays, with_names, with_names + excluded)
@@ -69,13 +69,13 @@ def write_hospital(
         raise InputError(f"hospital is {hospital!r}. Give a Hospital, such as Hospital(treatment_effect=1.0).")
     if vasopressor_factors not in _FACTORS:
         raise InputError(f"vasopressor_factors is {vasopressor_factors!r}. Give 'paper' or 'modern'.")
-    sizes = _Sizes.for_cohort_of(int(stays))
+    n_stays = _StayCounts.for_cohort_of(int(stays))
     for_any_factors = hospital.deaths or vasopressor_factors == "modern"
     target = Path(out).resolve()
     try:
         _require_replaceable(target)
         with atomic_folder(target) as partial:
-            n_rows = _write_tables(partial, sizes, hospital, int(seed), for_any_factors, progress)
+            n_rows = _write_tables(partial, n_stays, hospital, int(seed), for_any_factors, progress)
             marker = {
                 "format_version": FORMAT_VERSION,
                 "model_version": MODEL_VERSION,
@@ -83,7 +83,7 @@ def write_hospital(
                 "seed": int(seed),
                 **asdict(hospital),
                 "vasopressor_factors": _FACTORS if for_any_factors else ["paper"],
-                "stays": sizes._asdict(),
+                "stays": n_stays._asdict(),
                 "rows": n_rows,
                 "sha256": {name: file_digest(partial / name) for name in FILE_NAMES.values()},
             }
@@ -120,7 +120,7 @@ def gives_true_doses(folder: str | os.PathLike[str], vasopressor_factors: str) -
 
 def _write_tables(
     folder: Path,
-    sizes: _Sizes,
+    n_stays: _StayCounts,
     hospital: Hospital,
     seed: int,
     for_any_factors: bool,
@@ -129,7 +129,7 @@ def _write_tables(
     """Returns the number of rows in each table."""
     n_written = 0
     with open_tables(folder) as writer:
-        for number, (course, flaws, repeats) in enumerate(_blocks(sizes, hospital, seed)):
+        for number, (course, flaws, repeats) in enumerate(_blocks(n_stays, hospital, seed)):
             rng = generator(seed, Stream.CHARTING, number)
             records = make_records(course, flaws, rng, repeats=repeats)
             tables = chain(
@@ -140,18 +140,18 @@ def _write_tables(
             writer.append(records.stays["person"], tables)
             n_written += len(course)
             if progress:
-                progress("Writing the synthetic hospital", n_written / sizes.all)
+                progress("Writing the synthetic hospital", n_written / n_stays.all)
     return writer.n_rows
 
 
-def _blocks(sizes: _Sizes, hospital: Hospital, seed: int) -> Iterator[tuple[Course, Array, bool]]:
+def _blocks(n_stays: _StayCounts, hospital: Hospital, seed: int) -> Iterator[tuple[Course, Array, bool]]:
     """Each block's stays, their flaws, and whether a person may have several of them."""
-    for block, course in enumerate(cohort_blocks(sizes.names, hospital, seed)):
+    for block, course in enumerate(cohort_blocks(n_stays.names, hospital, seed)):
         numbers = block * BLOCK + np.arange(len(course))
-        flaws = np.where(numbers < sizes.gsn, 0, Flaw.UNLISTED_ANTIBIOTIC.value)
+        flaws = np.where(numbers < n_stays.gsn, 0, Flaw.UNLISTED_ANTIBIOTIC.value)
         yield course, flaws, True
 
-    n_excluded = sizes.all - sizes.names
+    n_excluded = n_stays.all - n_stays.names
     for block, start in enumerate(range(0, n_excluded, BLOCK)):
         n = min(BLOCK, n_excluded - start)
         course = simulate(n, hospital, generator(seed, Stream.EXCLUDED, block))

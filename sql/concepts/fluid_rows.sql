@@ -7,7 +7,7 @@ SELECT
     inputs.starttime,
     inputs.endtime,
     inputs.amount * fluid_items.tonicity
-    * IF(inputs.amount_unit = fluid_items.own_unit, 1, fluid_units.millilitres) AS volume
+    * IF(inputs.amount_unit = fluid_items.unit_taken_as_ml, 1, fluid_units.millilitres) AS volume
 FROM inputs
 INNER JOIN fluid_items ON inputs.itemid = fluid_items.itemid
 INNER JOIN candidates ON inputs.stay_id = candidates.stay_id

@@ -5,9 +5,9 @@ WITH outlooks AS (
         stays.id,
         this_bin.bin AS stage,
         IF(this_bin.bin = stays.decisions, stays.ending, NULL) AS ending,
-        this_bin.sofa AS own_sofa,
-        this_bin.sofa_no_pressor AS own_no_pressor,
-        this_bin.sofa_five_organs AS own_five_organs,
+        this_bin.sofa AS sofa_before,
+        this_bin.sofa_no_pressor AS no_pressor_before,
+        this_bin.sofa_five_organs AS five_organs_before,
         next_bin.sofa,
         next_bin.sofa_no_pressor,
         next_bin.sofa_five_organs
@@ -19,8 +19,8 @@ WITH outlooks AS (
 SELECT
     id,
     stage,
-    REWARD(stage, ending, sofa, own_sofa, 'worst_sofa') AS next_sofa,
-    REWARD(stage, ending, sofa_no_pressor, own_no_pressor, 'worst_sofa') AS next_sofa_no_pressor,
-    REWARD(stage, ending, sofa_five_organs, own_five_organs, 'worst_five_organs') AS next_sofa_five_organs,
-    REWARD(stage, ending, own_sofa, own_sofa, 'worst_sofa') AS current_sofa
+    REWARD(stage, ending, sofa, sofa_before, 'worst_sofa') AS next_sofa,
+    REWARD(stage, ending, sofa_no_pressor, no_pressor_before, 'worst_sofa') AS next_sofa_no_pressor,
+    REWARD(stage, ending, sofa_five_organs, five_organs_before, 'worst_five_organs') AS next_sofa_five_organs,
+    REWARD(stage, ending, sofa_before, sofa_before, 'worst_sofa') AS current_sofa
 FROM outlooks;

@@ -30,13 +30,13 @@ def add_files_beside(panel: Panel, *, outcomes: bool) -> None:
     if not outcomes:
         return
     rewards = _by_number(panel, "rewards", "stage", list(OUTCOME_OF_REWARD), panel.n_decisions)
-    own = rewards.pop(panel.reward or "", None)
-    if own is None or not np.array_equal(own, written_rewards(panel), equal_nan=True):
+    chosen_reward = rewards.pop(panel.reward or "", None)
+    if chosen_reward is None or not np.array_equal(chosen_reward, written_rewards(panel), equal_nan=True):
         if panel.sheet.name != FRAME_NAME:
             panel.sheet.notes.append(
                 "The reward is the only outcome, as no rewards.parquet beside it matches the table."
             )
-        elif own is None:
+        elif chosen_reward is None:
             panel.sheet.warnings.append(
                 "The files of this DataFrame's cohort are gone, so its deaths and other outcomes are unknown. Keep "
                 "what `extract` returns in a variable, or give it `out`."

@@ -44,14 +44,16 @@ def read_actions(cells: Cells, prefix: str, edges: Edges | None) -> tuple[Column
             f"there are no treatments. Add the doses {listing([prefix + name for name in _DOSES.values()])}, or "
             f"{quote(_ACTION) if prefix else 'the levels ' + listing(list(_LEVELS.values()))}."
         )
-    fluid, pressor = levels["iv"], levels["vp"]
+    fluid = levels["iv"]
+    pressor = levels["vp"]
     name = fluid.name if pressor.known.all() else pressor.name  # the one to point at if an action is missing
     return Column(name, sepsis.N_LEVELS * fluid.values + pressor.values, fluid.rows, _LABELS), edges
 
 
 def actions_at(context: Mapping[str, Floats], edges: Edges) -> Floats:
     """The actions that the doses behind them give at these edges; NaN where a dose is unknown."""
-    fluid, pressor = context["action_iv_dose"], context["action_vp_dose"]
+    fluid = context["action_iv_dose"]
+    pressor = context["action_vp_dose"]
     actions = sepsis.N_LEVELS * sepsis.dose_levels(np.nan_to_num(fluid), edges["iv"])
     return np.where(
         np.isnan(fluid + pressor), np.nan, actions + sepsis.dose_levels(np.nan_to_num(pressor), edges["vp"])
@@ -76,7 +78,8 @@ def cut_like(panel: Panel, edges: Edges | None, medians: Edges | None = None) ->
         if stage.action:
             stage.action = replace(stage.action, values=np.where(stage.acted, actions, np.nan), labels=_LABELS)
     doses = {dose: panel.context[f"action_{dose}_dose"] for dose in _DOSES}
-    panel.dose_edges, panel.dose_medians = edges, medians or level_medians(doses, edges)
+    panel.dose_edges = edges
+    panel.dose_medians = medians or level_medians(doses, edges)
     panel.sheet.notes.append("The table had other dose edges than the policy, so its doses were cut at the policy's.")
 
 
@@ -85,7 +88,8 @@ def level_medians(doses: Mapping[str, Floats], edges: Edges) -> Edges:
     medians = {}
     for dose, values in doses.items():
         known = values[~np.isnan(values)]
-        levels, lowest = sepsis.dose_levels(known, edges[dose]), (0.0, edges[dose][0] / 2, *edges[dose])
+        levels = sepsis.dose_levels(known, edges[dose])
+        lowest = (0.0, edges[dose][0] / 2, *edges[dose])
         medians[dose] = tuple(
             float(np.median(known[levels == level])) if level and (levels == level).any() else low
             for level, low in enumerate(lowest)

@@ -43,8 +43,10 @@ def add_extraction_facts(panel: Panel, *, outcomes: bool) -> None:
     facts = _facts(panel.sheet)
     panel.ends_priced = _is_time_zero(panel.sheet)
     if facts:
-        panel.dose_edges, panel.dose_medians = dict(facts.dose_edges), facts.dose_medians
-        panel.alignment, panel.reward = facts.settings.get("alignment"), facts.settings.get("reward")
+        panel.dose_edges = dict(facts.dose_edges)
+        panel.dose_medians = facts.dose_medians
+        panel.alignment = facts.settings.get("alignment")
+        panel.reward = facts.settings.get("reward")
         panel.eligibility = facts.settings.get("eligibility", "paper")
         panel.cohort = facts.settings
         add_files_beside(panel, outcomes=outcomes)
@@ -94,7 +96,8 @@ def _on_the_grid(stage: Stage) -> bool:
 
 def _shorten_ends(panel: Panel, n_extracted: int | None) -> None:
     """A death's or discharge's score counts once for each stage that remained, and now fewer remain."""
-    n_stages, lengths = panel.n_decisions, panel.lengths
+    n_stages = panel.n_decisions
+    lengths = panel.lengths
     if n_stages >= len(panel.stages) or (n_stages >= n_extracted if n_extracted else not panel.stages[-1].acted.any()):
         return
     if not n_extracted:

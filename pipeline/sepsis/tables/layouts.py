@@ -114,7 +114,8 @@ def _sofa(cells: Cells, layout: Layout) -> Column:
 
 def _bins(cells: Cells, layout: Layout, ids: Keys) -> Ints:
     """Each row's bin, from 0; -1 for a row that belongs to no trajectory."""
-    sheet, column = cells.sheet, str(cells.sheet.find(layout.bin))
+    sheet = cells.sheet
+    column = str(cells.sheet.find(layout.bin))
     bins = cells.whole_numbers(column, f"Number each stay's 4-hour bins from {layout.first_bin}.")
     refuse_repeats(sheet, ids, bins, column, f"{layout.id} and {layout.bin}")
     if bins.min() < layout.first_bin:
@@ -126,23 +127,25 @@ def _bins(cells: Cells, layout: Layout, ids: Keys) -> Ints:
     # There, `step` counts rows rather than bins, and a stay without a first bin continues the stay before it.
     order = np.lexsort((bins, ids.codes))
     first = order[np.searchsorted(ids.codes[order], ids.codes)]
-    own = np.ones(len(bins), dtype=bool)
+    is_of_its_stay = np.ones(len(bins), dtype=bool)
     if stay := sheet.find("m:icustayid"):
         stays = cells.keys(stay).codes
-        own = stays == stays[first]
-        if not own.all():
-            sheet.notes.append(f"Left out {count((~own).sum(), 'row')} filed under the 'traj' of another stay.")
+        is_of_its_stay = stays == stays[first]
+        if not is_of_its_stay.all():
+            sheet.notes.append(
+                f"Left out {count((~is_of_its_stay).sum(), 'row')} filed under the 'traj' of another stay."
+            )
     if clock := sheet.find("m:charttime"):
         times = cells.numbers_or_unknown(clock)
         elapsed = (times - times[first]) / _BIN_SECONDS + bins[first]
         whole = np.round(elapsed)
         rising = np.diff(whole[order]) > 0
-        same_stay = (np.diff(ids.codes[order]) == 0) & own[order][1:] & own[order][:-1]
-        if (np.abs(elapsed - whole)[own] < 0.01).all() and rising[same_stay].all():
-            if (whole != bins)[own].any():
+        same_stay = (np.diff(ids.codes[order]) == 0) & is_of_its_stay[order][1:] & is_of_its_stay[order][:-1]
+        if (np.abs(elapsed - whole)[is_of_its_stay] < 0.01).all() and rising[same_stay].all():
+            if (whole != bins)[is_of_its_stay].any():
                 sheet.notes.append(f"Took the bins from {quote(clock)}, since 'step' hides those that are missing.")
-            bins = np.where(own, whole, -1).astype(np.int64)
-    return np.where(own, bins, -1)
+            bins = np.where(is_of_its_stay, whole, -1).astype(np.int64)
+    return np.where(is_of_its_stay, bins, -1)
 
 
 def _state_columns(sheet: Sheet, layout: Layout) -> dict[str, str]:
@@ -162,7 +165,8 @@ def _state_columns(sheet: Sheet, layout: Layout) -> dict[str, str]:
 
 
 def _add_context(panel: Panel, prefix: str, lag: int) -> None:
-    cells, index = panel.cells, np.column_stack([stage.index for stage in panel.stages])
+    cells = panel.cells
+    index = np.column_stack([stage.index for stage in panel.stages])
     if doses := read_doses(cells, prefix):
         panel.context = dose_context({dose: column.take(index).values for dose, column in doses.items()}, lag)
         if panel.dose_edges:

@@ -16,7 +16,8 @@ _DIED_AT_THE_END = ("died_within_48h_of_out_time", "died_in_hosp")
 
 
 def add_rewards(panel: Panel, prefix: str, sofa: Column, chosen: str) -> None:
-    sheet, index = panel.sheet, np.column_stack([stage.index for stage in panel.stages])
+    sheet = panel.sheet
+    index = np.column_stack([stage.index for stage in panel.stages])
     scores = {"next_sofa": sofa.values, "current_sofa": sofa.values}
     needs = prefix + "MeanBP", prefix + "max_dose_vaso"
     if sheet.has(*needs):
@@ -34,8 +35,8 @@ def add_rewards(panel: Panel, prefix: str, sofa: Column, chosen: str) -> None:
         worst = _MAX_ORGAN * (name == "next_sofa_five_organs") - MAX_SOFA
         final = np.where(died, worst, score.values[np.arange(len(index)), (index >= 0).sum(axis=1) - 1])[ended]
         last = panel.lengths[ended] - 1
-        own = score.values[ended, last] if name == "current_sofa" else final
-        rewards[ended, last] = own + final * (panel.n_decisions - 1 - last)
+        at_last_decision = score.values[ended, last] if name == "current_sofa" else final
+        rewards[ended, last] = at_last_decision + final * (panel.n_decisions - 1 - last)
         if name != chosen:
             panel.extra_rewards[name] = rewards
             continue

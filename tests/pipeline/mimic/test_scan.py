@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from pipeline.errors import InputError
 from pipeline.mimic import scan as scanning
 from pipeline.mimic.formats import read_header
-from pipeline.mimic.scan import Source
+from pipeline.mimic.scan import SourceFile
 
 KINDS = {"itemid": "integer", "charttime": "time", "value": "text", "valuenum": "number"}
 TIME = datetime(2150, 3, 10, 4)
@@ -36,7 +36,7 @@ def read(path, content, *, items=(), threads=2, kinds=KINDS):
         path.write_bytes(content)
     else:
         pq.write_table(pa.table(content), path)
-    source = Source("labevents", path, read_header(path), kinds)
+    source = SourceFile("labevents", path, read_header(path), kinds)
     blocks = scanning.scan(
         source, {"itemid": list(items)} if items else {}, threads=threads, progress=lambda share: None
     )

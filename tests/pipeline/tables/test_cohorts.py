@@ -100,7 +100,7 @@ def test_doses_are_cut_again_at_a_policys_edges():
 def test_a_policy_is_never_applied_in_silence_to_doses_by_other_factors(tmp_path):
     ward = Ward()
     for rate in range(1, 6):
-        ward.admit().metavision(221749, 1, 15, rate=rate, rateuom="mcg/kg/min")
+        ward.admit().metavision(221749, 1, 11, rate=rate, rateuom="mcg/kg/min")
     modern = ward.extract(tmp_path, vasopressor_factors="modern").out / "trajectories.parquet"
     released = RELEASED / "trajectories.parquet"
     pd.read_parquet(modern).to_csv(tmp_path / "copy.csv", index=False)
