@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from polar_core.data import Bools, Floats, Histories, Outcome, Trajectories
+from polar_core.open_actions import narrowed
 from polar_core.protocols import Learner
 
 from .rules.rule import Rule
@@ -263,9 +264,7 @@ class Domain:
         chart = self.chart(histories, schema, context)
         unsafe = [np.outer(each.in_state(chart), each.actions(schema, histories.stage)) for each in self.hazards]
         safe = ~np.any(unsafe, axis=0)
-        given = np.ones_like(safe) if histories.allowed is None else histories.allowed
-        both = safe & given
-        return replace(histories, allowed=np.where(both.any(axis=1, keepdims=True), both, given))
+        return replace(histories, allowed=narrowed(histories.allowed, safe))
 
     def close_hazards_throughout(
         self, data: Trajectories, schema: Schema, context: Context | None = None

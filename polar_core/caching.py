@@ -23,7 +23,8 @@ def cached_per_data(fit: F) -> F:
 
     @wraps(fit)
     def cached(data: Trajectories, *arguments: Hashable, **options: Hashable) -> Any:
-        known, key = results.setdefault(data, {}), (arguments, frozenset(options.items()))
+        known = results.setdefault(data, {})
+        key = arguments, frozenset(options.items())
         if key not in known:
             known[key] = fit(data, *arguments, **options)
         return known[key]
@@ -46,9 +47,11 @@ def asked_once(method: F) -> F:
 
     @wraps(method)
     def shared(model: object, argument: object) -> Any:
-        if (answers := _answers.get()) is None:
+        answers = _answers.get()
+        if answers is None:
             return method(model, argument)
-        if (key := (method, id(model), id(argument))) not in answers:
+        key = method, id(model), id(argument)
+        if key not in answers:
             answers[key] = method(model, argument), model, argument  # kept alive, or their ids could be reused
         return answers[key][0]
 

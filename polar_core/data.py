@@ -104,10 +104,10 @@ class Trajectories:
             raise ValueError(f"expected adjust_only for {len(self.states)} state arrays, got {len(self.adjust_only)}")
         if self.propensities is not None and self.propensities.shape != (n, n_stages):
             raise ValueError(f"expected propensities of shape {(n, n_stages)}, got {self.propensities.shape}")
-        if self.lengths is not None and (
-            self.lengths.shape != (n,) or not np.isin(self.lengths - 1, range(n_stages)).all()
-        ):
-            raise ValueError(f"expected {n} lengths from 1 to {n_stages}, got shape {self.lengths.shape}")
+        if self.lengths is not None:
+            in_range = np.isin(self.lengths, range(1, n_stages + 1)).all()
+            if self.lengths.shape != (n,) or not in_range:
+                raise ValueError(f"expected {n} lengths from 1 to {n_stages}, got shape {self.lengths.shape}")
         if self.allowed is not None and [a.shape for a in self.allowed] != [(n, size) for size in self.n_actions]:
             raise ValueError(f"expected allowed of {n} rows by {self.n_actions}, got {[a.shape for a in self.allowed]}")
 
@@ -147,7 +147,9 @@ class Trajectories:
 
     def at_risk(self, stage: int) -> Bools:
         """Who took the decision of this stage."""
-        return np.full(len(self), stage < self.n_stages) if self.lengths is None else self.lengths > stage
+        if self.lengths is None:
+            return np.full(len(self), stage < self.n_stages)
+        return self.lengths > stage
 
     def observed(self, stage: int) -> Bools:
         """Who took it and was not lost right after it, so that its reward is known."""
@@ -208,4 +210,5 @@ def _take(values: NDArray[Any] | None, rows: Rows) -> NDArray[Any] | None:
 def patient_folds(groups: Ints, n_folds: int, rng: np.random.Generator) -> Ints:
     """A random fold for each row. A patient's rows share one, and folds hold equally many patients, give or take 1."""
     patients, patient_of_row = np.unique(groups, return_inverse=True)
-    return (rng.permutation(len(patients)) % n_folds)[patient_of_row]
+    fold_of_patient = rng.permutation(len(patients)) % n_folds
+    return fold_of_patient[patient_of_row]

@@ -35,7 +35,8 @@ def atomic_file(path: Path, *, private: bool = False) -> Iterator[Path]:
 def atomic_folder(path: Path, *, private: bool = False) -> Iterator[Path]:
     """Yield an empty temporary folder that replaces `path`, with all that it held, when the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial, previous = _partial_name(path), _partial_name(path)
+    partial = _partial_name(path)
+    previous = _partial_name(path)  # a folder cannot replace another in one step, so the old one moves aside
     partial.mkdir(mode=0o700 if private else 0o777)
     try:
         yield partial

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from isal import isal_zlib
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
+# Both limit cost: a source of many gigabytes is fingerprinted at the start of every run.
 _SAMPLE_BYTES = 1 << 20
 _HASHED_WHOLE_BYTES = 32 << 20
 
@@ -41,8 +43,9 @@ def fingerprint(path: Path) -> str:
         return file_digest(path)[:32]
     with path.open("rb") as file:
         head = file.read(_SAMPLE_BYTES)
-        file.seek(-_SAMPLE_BYTES, 2)
-        return digest(status.st_size, status.st_mtime_ns, hashlib.sha256(head + file.read()).hexdigest())
+        file.seek(-_SAMPLE_BYTES, os.SEEK_END)
+        tail = file.read()
+    return digest(status.st_size, status.st_mtime_ns, hashlib.sha256(head + tail).hexdigest())
 
 
 def checksum(path: Path) -> int:

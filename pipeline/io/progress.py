@@ -31,7 +31,8 @@ def progress_bar() -> Iterator[Callable[..., None]]:
     A terminal gets a bar with the time left, and a log an occasional line. Any news gets a line of its own at once.
     """
     console = console_for(stderr=True)
-    start, logged = time.monotonic(), float("-inf")
+    start = time.monotonic()
+    logged = float("-inf")
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     bar = Progress(*columns, TextColumn("{task.fields[left]}"), console=console, transient=True, refresh_per_second=2)
     row = bar.add_task("", total=1, left="")
@@ -39,7 +40,7 @@ def progress_bar() -> Iterator[Callable[..., None]]:
     def update(label: str, fraction: float, news: str = "") -> None:
         nonlocal logged
         now = time.monotonic()
-        left = f"{timedelta(seconds=round((now - start) * (1 / fraction - 1)))} left" if 0 < fraction < 1 else ""
+        left = _time_left(now - start, fraction)
         if news:
             console.print(news, soft_wrap=True)
         if console.is_interactive:
@@ -54,3 +55,11 @@ def progress_bar() -> Iterator[Callable[..., None]]:
     finally:
         if console.is_interactive:
             bar.stop()
+
+
+def _time_left(elapsed: float, fraction: float) -> str:
+    """At the pace so far. Empty at the start and at the end."""
+    if not 0 < fraction < 1:
+        return ""
+    seconds = elapsed * (1 / fraction - 1)
+    return f"{timedelta(seconds=round(seconds))} left"

@@ -28,7 +28,7 @@ DESCRIPTION_FILE = "policy.json"
 _KIND = "polar-sepsis policy"
 _MODEL_FILES = (storage.STRUCTURE_FILE, storage.ARRAYS_FILE)
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # left by file browsers
-_SKETCH_SIZE = 256
+_SKETCH_SIZE = 256  # digests that a policy keeps, which tell a share to about 3 percentage points
 
 
 @dataclass(frozen=True)
@@ -107,9 +107,12 @@ class SavedPolicy:
     def share_seen(self, histories: Histories) -> float:
         """Roughly what share of these last-stage histories the policy was fitted to."""
         whole, rows = _digests(histories)
-        if not self.fitted_on or whole == self.fitted_on[0]:
-            return float(bool(self.fitted_on))
+        if not self.fitted_on:
+            return 0.0
+        if whole == self.fitted_on[0]:
+            return 1.0
         kept = set(self.fitted_on[1:])
+        # A full sketch holds the training digests up to its last one, so only those in that range can be compared.
         sampled = rows if len(kept) < _SKETCH_SIZE else [row for row in rows if row <= self.fitted_on[-1]]
         return sum(row in kept for row in sampled) / max(1, len(sampled))
 

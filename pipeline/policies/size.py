@@ -5,6 +5,7 @@ from ..tables.making.trajectories import TrajectoryTable
 from ..tables.names import count
 
 MIN_PATIENTS = 10
+"""Two for each of the evaluation's five folds."""
 
 
 def check_enough(table: TrajectoryTable) -> None:

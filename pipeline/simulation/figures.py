@@ -28,14 +28,16 @@ BASELINE_STYLES = {
     "imitation": ("#777777", "x", ":"),
 }
 POLAR_MARKERS = "os^Dvp<>"
-PAPER_CELL = (0.75, 200)
+# The cell of the paper's figure by iteration.
+PAPER_P = 0.75
+PAPER_N = 200
 DPI = 110
 
 
 def draw_by_iteration(settings: SimulationSettings, values: pd.DataFrame, summary: pd.DataFrame) -> Figure:
     """Value by iteration, in the cell nearest to the paper's p = 0.75 and n = 200."""
-    p = min(settings.p, key=lambda p: abs(p - PAPER_CELL[0]))
-    n = min(settings.n, key=lambda n: abs(math.log(n / PAPER_CELL[1])))
+    p = min(settings.p, key=lambda p: abs(p - PAPER_P))
+    n = min(settings.n, key=lambda n: abs(math.log(n / PAPER_N)))
     cell = summary[(summary["p"] == p) & (summary["n"] == n)]
     means = values[(values["p"] == p) & (values["n"] == n)].groupby(["c", "iteration"])["value"].mean()
     iterations = np.arange(settings.iterations + 1)
@@ -44,9 +46,11 @@ def draw_by_iteration(settings: SimulationSettings, values: pd.DataFrame, summar
     axes = figure.subplots()
     for row in cell.to_dict("records"):
         style = _style(settings, row["method"], row["c"])
-        curve = means.xs(row["c"]).to_numpy() if row["method"] == "polar" else np.full(len(iterations), row["value"])
+        is_polar = row["method"] == "polar"
+        curve = means.xs(row["c"]).to_numpy() if is_polar else np.full(len(iterations), row["value"])
         axes.plot(iterations, curve, markevery=max(1, settings.iterations // 5), **style)
-        _mark_published(axes, [1.04 * settings.iterations], [row["published"]], style)
+        beside_the_end = 1.04 * settings.iterations
+        _mark_published(axes, [beside_the_end], [row["published"]], style)
     axes.set(xlabel="Iteration", ylabel="True value")
     axes.set_title(f"p = {p:g}, n = {n:,}: {_caption(settings)}", fontsize="medium")
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
@@ -59,8 +63,9 @@ def draw_by_size(settings: SimulationSettings, summary: pd.DataFrame) -> Figure:
     """Value by n: a column for each p, with POLAR above and the baselines below."""
     is_polar = summary["method"] == "polar"
     parts = [part for part in (summary[is_polar], summary[~is_polar]) if len(part)]
-    size = (2.5 + 3.1 * max(len(settings.p), 1.5), 0.6 + 3.2 * len(parts))
-    figure = Figure(figsize=size, dpi=DPI, layout="constrained")
+    width = 2.5 + 3.1 * max(len(settings.p), 1.5)  # inches: the legend, and each column
+    height = 0.6 + 3.2 * len(parts)  # the title, and each row
+    figure = Figure(figsize=(width, height), dpi=DPI, layout="constrained")
     grid = figure.subplots(len(parts), len(settings.p), sharex=True, sharey=True, squeeze=False)
     for part, panels in zip(parts, grid, strict=True):
         for p, axes in zip(reversed(settings.p), panels, strict=True):
@@ -90,16 +95,19 @@ def _caption(settings: SimulationSettings) -> str:
 def polar_style(c: float, grid: Sequence[float]) -> tuple[Any, str, str]:
     """Colour, marker and line, as in `BASELINE_STYLES`. More pessimism is darker."""
     rank = grid.index(c)
-    colour = colormaps["viridis"](0.85 * (1 - rank / max(len(grid) - 1, 1)))
+    lightness = 1 - rank / max(len(grid) - 1, 1)
+    colour = colormaps["viridis"](0.85 * lightness)  # its last yellow is too faint on white
     return colour, POLAR_MARKERS[rank % len(POLAR_MARKERS)], "-"
 
 
 def _style(settings: SimulationSettings, method: str, c: float) -> dict[str, Any]:
     colour: Any
     if method == "polar":
-        label, (colour, marker, line) = f"POLAR, c = {c:g}", polar_style(c, settings.c)
+        label = f"POLAR, c = {c:g}"
+        colour, marker, line = polar_style(c, settings.c)
     else:
-        label, (colour, marker, line) = method, BASELINE_STYLES[method]
+        label = method
+        colour, marker, line = BASELINE_STYLES[method]
     return {"label": label, "color": colour, "marker": marker, "linestyle": line, "markersize": 3.5, "linewidth": 1.4}
 
 

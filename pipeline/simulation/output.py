@@ -33,9 +33,10 @@ def write_simulation(settings: SimulationSettings, results: Sequence[Result], ou
     with atomic_file(out / "value-by-n.png") as path:
         draw_by_size(settings, summary).savefig(path)
 
-    table = summary.pivot(index=["p", "n"], columns="label", values="value")[list(summary["label"].unique())]
-    table = table.sort_index(ascending=[False, True]).map("{:.3f}".format).rename_axis(columns=None)
-    return table.reset_index().astype(str)
+    labels = list(summary["label"].unique())
+    table = summary.pivot(index=["p", "n"], columns="label", values="value")[labels]
+    table = table.sort_index(ascending=[False, True])  # the paper's order
+    return table.map("{:.3f}".format).rename_axis(columns=None).reset_index().astype(str)
 
 
 def collect(results: Sequence[Result]) -> "pd.DataFrame":
@@ -43,7 +44,7 @@ def collect(results: Sequence[Result]) -> "pd.DataFrame":
     import pandas as pd
 
     values = pd.DataFrame({name: np.concatenate([result[name] for result in results]) for name in results[0]})
-    values["iteration"] = values["iteration"].astype("Int64").mask(values["iteration"] < 0)
+    values["iteration"] = values["iteration"].astype("Int64").mask(values["iteration"] < 0)  # a baseline has none
     return values.sort_values(
         ["p", "n", "rep", "method", "c", "iteration"],
         key=lambda column: column.map(METHODS.index) if column.name == "method" else column,

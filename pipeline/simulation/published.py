@@ -27,9 +27,10 @@ def published_values(settings: SimulationSettings) -> dict[tuple[float, int, str
     if (settings.behaviour, settings.reward) != ("one-draw", "figures"):
         return {}
     same_polar = (settings.dynamics, settings.iterations) == ("linear", 20)
-    return {
-        (p, n, column): value
-        for (p, n), row in FIGURE_2.items()
-        for column, value in zip(COLUMNS, row, strict=True)
-        if same_polar or not column.startswith("c=")
-    }
+    comparable = {}
+    for (p, n), row in FIGURE_2.items():
+        for column, value in zip(COLUMNS, row, strict=True):
+            is_polar = column.startswith("c=")
+            if same_polar or not is_polar:
+                comparable[p, n, column] = value
+    return comparable

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from polar_core.threads import one_thread
 from ..io.digests import digest
 from .settings import SimulationSettings
 
-REPS_PER_JOB = 10
+REPS_PER_JOB = 10  # enough to outweigh the cost of a task, and few enough that a stopped run loses little
 N_ROLLOUTS = 16  # they share their noise across actions; 4 lose up to 0.01 at large c, and 48 gain nothing
 NO_ITERATION = -1
 
@@ -49,23 +50,24 @@ def jobs(settings: SimulationSettings) -> list[Job]:
         learners.append({"methods": ("polar",), **settings.model_dump(include={"c", "dynamics", "iterations"})})
     if baselines := tuple(method for method in settings.methods if method != "polar"):
         learners.append({"methods": baselines})
-    return [
-        Job(SimulationSettings(p=(p,), n=(n,), **shared, **own), range(first, min(first + REPS_PER_JOB, settings.reps)))
-        for first in range(0, settings.reps, REPS_PER_JOB)
-        for own in learners
-        for p in settings.p
-        for n in settings.n
-    ]
+
+    work = []
+    for first in range(0, settings.reps, REPS_PER_JOB):
+        reps = range(first, min(first + REPS_PER_JOB, settings.reps))
+        for learner, p, n in product(learners, settings.p, settings.n):
+            work.append(Job(SimulationSettings(p=(p,), n=(n,), **shared, **learner), reps))
+    return work
 
 
 def run_job(job: Job) -> dict[str, NDArray[Any]]:
     """The job's rows of `values.parquet`, as one array per column. Baselines have a NaN c and iteration -1."""
     settings = job.settings
-    world, (p,), (n,) = World(settings.reward), settings.p, settings.n
+    world = World(settings.reward)
+    (p,) = settings.p
+    (n,) = settings.n
     learn = _polar_rows if "polar" in settings.methods else _baseline_rows
-    needs_torch = settings.dynamics == "gp"
     rows = []
-    with one_thread(*["torch"] * needs_torch):
+    with one_thread():
         for rep in job.reps:
             data, seed = data_set(settings, p, n, rep)
             rows += [(p, n, rep, *row) for row in learn(world, data, settings, seed)]

@@ -22,21 +22,26 @@ def sample_trajectories(
     if behaviour not in ("one-draw", "exact"):
         raise ValueError(f"expected the behaviour 'one-draw' or 'exact', got {behaviour!r}")
     states: list[Floats] = [rng.random((n, N_FEATURES))]
-    actions, rewards = np.zeros((n, N_STAGES), np.int64), np.zeros((n, N_STAGES))
+    actions = np.zeros((n, N_STAGES), np.int64)
     for stage in range(N_STAGES):
         if behaviour == "exact":
-            best = optimal_policy(world).action_values(stage, states[stage]).argmax(axis=1)
+            q = optimal_policy(world).action_values(stage, states[stage])
         else:
-            best = _one_draw_values(world, stage, states[stage], rng).argmax(axis=1)
+            q = _one_draw_values(world, stage, states[stage], rng)
+        best = q.argmax(axis=1)
         actions[:, stage] = np.where(rng.random(n) < p, best, 1 - best)
         states.append(world.step(stage, states[stage], actions[:, stage], rng))
+
+    rewards = np.zeros((n, N_STAGES))
     rewards[:, -1] = world.final_reward(states[-2], actions[:, -1], states[-1])
     levels = np.arange(N_ACTIONS, dtype=float)[:, None]
     return Trajectories(tuple(states), actions, rewards, (levels,) * N_STAGES)
 
 
 def _one_draw_values(world: World, stage: int, states: Floats, rng: np.random.Generator) -> Floats:
+    """Shape (n, 2): Q*, with one sampled successor in place of each expectation."""
     if stage == N_STAGES - 1:
         return world.expected_final_rewards(states)
     successors = [world.step(stage, states, action, rng) for action in range(N_ACTIONS)]
-    return np.column_stack([_one_draw_values(world, stage + 1, drawn, rng).max(axis=1) for drawn in successors])
+    later_values = [_one_draw_values(world, stage + 1, drawn, rng).max(axis=1) for drawn in successors]
+    return np.column_stack(later_values)

@@ -1,5 +1,7 @@
 """The true value of a policy, as the optimal value less the regret that it expects at each stage.
 
+    V(pi) = V* - sum over k of E_pi[max_a Q*_k(s_k, a) - Q*_k(s_k, a_k)]
+
 Rewards have a standard deviation near 4 and regrets near 0.2, so this is far more precise than averaging rewards.
 """
 
@@ -13,6 +15,7 @@ from polar_core.simulation.optimal import optimal_policy
 from polar_core.simulation.world import N_ACTIONS, N_FEATURES, N_STAGES, World, noise_quantile
 
 N_ROOTS = 1024
+"""First states. Sobol' points are balanced in powers of 2, and so many give a value to about 0.002."""
 
 
 def true_value(world: World, probabilities: Callable[[Histories], Floats]) -> Floats:
@@ -20,12 +23,13 @@ def true_value(world: World, probabilities: Callable[[Histories], Floats]) -> Fl
 
     Probabilities of shape (..., n, 2) stand for many policies at once, and give values of shape (...).
     """
-    reach: Floats = np.full(N_ROOTS, 1 / N_ROOTS, np.float32)
+    path_probabilities: Floats = np.full(N_ROOTS, 1 / N_ROOTS, np.float32)
     value = np.asarray(optimal_policy(world).value)
     for histories, regrets in _tree(world):
-        chances = probabilities(histories)
-        reach = np.concatenate([reach * chances[..., action] for action in range(N_ACTIONS)], axis=-1)
-        value = value - reach @ regrets
+        of_actions = probabilities(histories)
+        branches = [path_probabilities * of_actions[..., action] for action in range(N_ACTIONS)]
+        path_probabilities = np.concatenate(branches, axis=-1)
+        value = value - path_probabilities @ regrets
     return value
 
 
@@ -37,14 +41,21 @@ def _tree(world: World) -> list[tuple[Histories, Floats]]:
     """
     from scipy.stats import qmc
 
-    levels = qmc.Sobol(N_STAGES * N_FEATURES, seed=0).random(N_ROOTS).reshape(N_ROOTS, N_STAGES, N_FEATURES)
-    histories, tree = Histories((levels[:, 0],), np.zeros((N_ROOTS, 0), np.int64)), []
+    uniforms = qmc.Sobol(N_STAGES * N_FEATURES, seed=0).random(N_ROOTS).reshape(N_ROOTS, N_STAGES, N_FEATURES)
+    histories = Histories((uniforms[:, 0],), np.zeros((N_ROOTS, 0), np.int64))
+    tree = []
     for stage in range(N_STAGES):
-        values = optimal_policy(world).action_values(stage, histories.states[-1])
-        tree.append((histories, (values.max(axis=1) - values.T).ravel().astype(np.float32)))
+        q = optimal_policy(world).action_values(stage, histories.states[-1])
+        regrets = q.max(axis=1) - q.T
+        tree.append((histories, regrets.ravel().astype(np.float32)))
         if stage + 1 < N_STAGES:
-            actions = np.repeat(np.arange(N_ACTIONS), len(histories))
-            histories = histories.take(np.tile(np.arange(len(histories)), N_ACTIONS))
-            noise = np.tile(noise_quantile(levels[:, stage + 1]), (len(histories) // N_ROOTS, 1))
-            histories = histories.extend(actions, world.mean_next(stage, histories.states[-1], actions) + noise)
+            histories = _branches(world, histories, noise_quantile(uniforms[:, stage + 1]))
     return tree
+
+
+def _branches(world: World, histories: Histories, noise: Floats) -> Histories:
+    """Every history after action 0, and then after action 1. All paths from one root share its `noise`."""
+    actions = np.repeat(np.arange(N_ACTIONS), len(histories))
+    repeated = histories.take(np.tile(np.arange(len(histories)), N_ACTIONS))
+    means = world.mean_next(histories.stage, repeated.states[-1], actions)
+    return repeated.extend(actions, means + np.tile(noise, (len(repeated) // N_ROOTS, 1)))
