@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from polar_core.data import Floats
-from polar_core.nuisance.adjustment import known_rows
 from polar_core.nuisance.behaviour import forest_probabilities_in_sample
+from polar_core.ope.decisions import known_rewards, sampling_evidence
 from polar_core.ope.estimators import sampling_values
-from polar_core.ope.evaluation import Evaluation, evaluate_policies, sampling_evidence, taken
+from polar_core.ope.evaluation import Evaluation, evaluate_policies, taken
 from polar_core.scaling import Scaling
 from polar_core.threads import one_thread
 
@@ -52,10 +52,16 @@ def sampling_estimates(test: Study, chances: Floats) -> tuple[dict[str, Floats],
     Also the ESS (P,) of the reward's weights. `test` has its propensities.
     """
     assert test.adjustment
-    clip, stays, weights, values = test.settings.evaluation.clip, test.adjustment.stays, {}, []
+    weights = {}
+    values = []
     for outcome in test.outcomes:
-        if (kind := outcome.known_if_censored and test.data.censored is not None) not in weights:
-            weights[kind] = sampling_evidence(test.data, stays, outcome, chances, clip).weights
-        values.append(sampling_values(weights[kind], np.where(known_rows(test.data, outcome), outcome.values.T, 0.0)))
-    by_name = {name: np.array([own[name] for own in values]) for name in values[0]}
+        # Outcomes share their weights, unless only one of them is known for the lost.
+        kind = outcome.known_if_censored and test.data.censored is not None
+        if kind not in weights:
+            uncensored = test.adjustment.uncensored
+            weights[kind] = sampling_evidence(
+                test.data, uncensored, outcome, chances, test.settings.evaluation.clip
+            ).weights
+        values.append(sampling_values(weights[kind], known_rewards(test.data, outcome)))
+    by_name = {name: np.array([of_outcome[name] for of_outcome in values]) for name in values[0]}
     return by_name, next(iter(weights.values())).ess[:, -1]

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from polar_core.data import Bools, Floats, Ints, Outcome, Rows, Trajectories, patient_folds
+from polar_core.least_squares import RidgeFactor, gram_matrix
+from polar_core.nuisance.action_scores import pooled_scores, pooled_stages
 from polar_core.nuisance.adjusters import stage_inputs, with_adjusters
-from polar_core.nuisance.behaviour import action_contrasts, cross_fitted_probabilities
-from polar_core.nuisance.propensities import check_propensities, with_given
+from polar_core.nuisance.behaviour import contrast_table, cross_fitted_probabilities
+from polar_core.nuisance.drift import drift
+from polar_core.nuisance.propensities import check_propensities, implied_probabilities, is_simple_trial
 from polar_core.nuisance.q_models import Regression, Stage, action_table, choose_terms, reference_policy, rows_by_fold
 from polar_core.nuisance.stack import Score, Stack
 from polar_core.nuisance.support import fit_support
@@ -24,14 +27,17 @@ _LOST_OR_NOT = np.array([[0.0], [1.0]])
 @storable
 @dataclass(frozen=True)
 class Prognosis:
-    """What the histories say of one outcome. Arrays have shape (n, K)."""
+    """What the histories say of one outcome. Tuples have an entry for each stage."""
 
     score: Floats
-    """The stack's prediction of what is to come, in [0, 1]."""
-    drift: Floats
-    """Its mean over a policy's excess weights is the confounding that the last three quarters of the data uncovered."""
+    """Shape (n, K): the stack's prediction of what is to come, in [0, 1]."""
+    drift: tuple[Floats, ...]
+    """Shape (n, T): as `drift.py` defines it."""
     terms: tuple[Terms, ...]
-    """For each stage's Q model, on `Adjustment.inputs`."""
+    """Those of the Q model, on `Adjustment.inputs`."""
+
+    def take(self, rows: Rows) -> "Prognosis":
+        return Prognosis(self.score[rows], tuple(stage[rows] for stage in self.drift), self.terms)
 
 
 @storable
@@ -47,7 +53,9 @@ class Adjustment:
     """Shape (n, A): the actions that such patients (almost) never got."""
     action_scores: tuple[Floats, ...]
     """Shape (n, T): the stack's predictions of the action, in [0, 1]."""
-    stays: Floats
+    contrast_tables: tuple[Floats, ...]
+    """Shape (A, T): what those predict."""
+    uncensored: Floats
     """Shape (n, K): the chance of not being lost after each decision."""
     prognoses: dict[str, Prognosis]
     """By outcome."""
@@ -63,13 +71,9 @@ class Adjustment:
             behaviour=tuple(stage[rows] for stage in self.behaviour),
             unsupported=tuple(stage[rows] for stage in self.unsupported),
             action_scores=tuple(stage[rows] for stage in self.action_scores),
-            stays=self.stays[rows],
-            prognoses={name: Prognosis(p.score[rows], p.drift[rows], p.terms) for name, p in self.prognoses.items()},
+            uncensored=self.uncensored[rows],
+            prognoses={name: prognosis.take(rows) for name, prognosis in self.prognoses.items()},
         )
-
-    @property
-    def uncensored(self) -> Floats:
-        return self.stays
 
     def stage(self, k: int, rows: Ints, folds: Ints, probabilities: Floats) -> Stage:
         """For policies' `probabilities` (P, m, A) at these `rows`, which `rows_by_fold` has ordered."""
@@ -90,137 +94,237 @@ def known_rows(data: Trajectories, outcome: Outcome) -> Bools:
 
 
 def fit_adjustment(
-    raw: Trajectories, outcomes: Sequence[Outcome], *, n_folds: int, seed: int, classifier: Any = None, threads: int = 1
+    raw: Trajectories,
+    outcomes: Sequence[Outcome],
+    *,
+    n_folds: int,
+    seed: int,
+    repeats: int = 1,
+    classifier: Any = None,
+    threads: int = 1,
 ) -> Adjustment:
     """No outcome's models depend on another outcome. Propensities in `raw` are checked, and then used.
 
-    A scikit-learn `classifier` takes the place of our own behaviour model, unless there are propensities. `threads`
-    fit that many targets at once, and change no result.
+    Args:
+        raw: The trajectories, unscaled.
+        outcomes: Those that policies will be judged on.
+        n_folds: Of the cross-fitting.
+        seed: Draws the folds.
+        repeats: Each row's predictions are averaged over so many draws of the folds.
+        classifier: A scikit-learn classifier in place of our own behaviour model, unless there are propensities.
+        threads: So many targets are fitted at once. It changes no result.
     """
     data = with_adjusters(raw)[0]
-    shape, folds = data.actions.shape, patient_folds(data.groups, n_folds, np.random.default_rng(seed))
-    support = fit_support(data, seed=seed)
+    rng = np.random.default_rng(seed)
+    folds = np.array([patient_folds(data.groups, n_folds, rng) for _ in range(repeats)])
     fitting = _Fitting(raw, data, folds, seed, classifier if raw.propensities is None else None, threads)
-    later = {outcome.name: np.zeros(len(data)) for outcome in outcomes}
-    scores, drifts = np.zeros((2, len(outcomes), *shape), dtype=np.float32)
-    terms = [[CONSTANT] * data.n_stages for _ in outcomes]
-    behaviour = [np.full((len(data), size), 1 / size, dtype=np.float32) for size in data.n_actions]
-    action_scores = [np.zeros((len(data), 0), dtype=np.float32)] * data.n_stages
-    stays, doubtful = np.ones(shape), False
+    support = fit_support(data, seed=seed)
+
+    # From the last stage back: each stage's target holds the later stages' predicted value.
+    later = np.zeros((len(outcomes), len(data)))
+    stages = []
     for k in reversed(range(data.n_stages)):
-        if not data.at_risk(k).any():
-            continue
-        models = _StageModels(fitting, k)
-        rows, doubtful = models.rows, doubtful or models.doubtful
-        behaviour[k][rows], stays[rows, k] = models.behaviour, models.stays()
-        action_scores[k] = np.zeros((len(data), models.action_scores.shape[1]), dtype=np.float32)
-        action_scores[k][rows] = models.action_scores
-        known = [known_rows(data, outcome)[k, rows] for outcome in outcomes]
-        targets = [outcome.values[rows, k] + later[outcome.name][rows] for outcome in outcomes]
-        for r, fit in enumerate(fitting.each(models.fit, targets, known, [models.stack(own) for own in known])):
-            scores[r, rows, k], drifts[r, rows, k], terms[r][k], later[outcomes[r].name][rows] = fit
-    given = raw.propensities is not None
+        models = _StageModels(fitting, k) if data.at_risk(k).any() else None
+        stages.append(models.fit(outcomes, later) if models else _StageFit.empty(data, k, len(outcomes)))
+    stages.reverse()
+
+    unsupported = []
+    for k, stage in enumerate(stages):
+        never = support.unsupported(data.histories(k))
+        unsupported.append(never & ~support.stages[k].taken if stage.is_simple_trial else never)
+    prognoses = {
+        outcome.name: Prognosis(
+            score=np.column_stack([stage.outcomes[r].score for stage in stages]),
+            drift=tuple(stage.outcomes[r].drift for stage in stages),
+            terms=tuple(stage.outcomes[r].terms for stage in stages),
+        )
+        for r, outcome in enumerate(outcomes)
+    }
     return Adjustment(
         data,
-        tuple(behaviour),
-        tuple(support.unsupported(data.histories(k)) for k in range(data.n_stages)),
-        tuple(action_scores),
-        stays,
-        # Known propensities leave no confounding to uncover.
-        {o.name: Prognosis(scores[r], drifts[r] * (not given), tuple(terms[r])) for r, o in enumerate(outcomes)},
-        given,
-        doubtful,
+        behaviour=tuple(stage.behaviour for stage in stages),
+        unsupported=tuple(unsupported),
+        action_scores=tuple(stage.action_scores for stage in stages),
+        contrast_tables=tuple(stage.contrast_table for stage in stages),
+        uncensored=np.column_stack([stage.uncensored for stage in stages]),
+        prognoses=prognoses,
+        given=raw.propensities is not None,
+        doubtful=any(stage.doubtful for stage in stages),
     )
 
 
-@dataclass(frozen=True)
+class _OutcomeFit(NamedTuple):
+    """One stage's part of a `Prognosis`."""
+
+    score: Floats
+    drift: Floats
+    terms: Terms
+
+
+class _StageFit(NamedTuple):
+    """One stage's part of an `Adjustment`, for all n trajectories."""
+
+    behaviour: Floats
+    action_scores: Floats
+    contrast_table: Floats
+    uncensored: Floats
+    outcomes: list[_OutcomeFit]
+    doubtful: bool = False
+    is_simple_trial: bool = False
+
+    @classmethod
+    def empty(cls, data: Trajectories, k: int, n_outcomes: int) -> "_StageFit":
+        """Of a stage that nobody reached."""
+        n = len(data)
+        n_actions = data.n_actions[k]
+        nothing = np.zeros((n, 0), dtype=np.float32)
+        behaviour = np.full((n, n_actions), 1 / n_actions, dtype=np.float32)
+        outcomes = [_OutcomeFit(np.zeros(n, dtype=np.float32), nothing, CONSTANT)] * n_outcomes
+        return cls(behaviour, nothing, np.zeros((n_actions, 0), dtype=np.float32), np.ones(n), outcomes)
+
+
 class _Fitting:
-    raw: Trajectories
-    data: Trajectories
-    folds: Ints
-    seed: int
-    classifier: Any
-    threads: int
+    """What all stages share. `data` is `raw` with its adjusters, and `folds` has the shape (repeats, n)."""
+
+    def __init__(
+        self, raw: Trajectories, data: Trajectories, folds: Ints, seed: int, classifier: Any, threads: int
+    ) -> None:
+        self.raw = raw
+        self.data = data
+        self.folds = folds
+        self.seed = seed
+        self.classifier = classifier
+        self.threads = threads
+        self._runs = pooled_stages(raw)
+        self._pooled: dict[int, tuple[Floats, list[Score]]] = {}
+
+    def rows(self, k: int) -> Ints:
+        return rows_by_fold(self.data.at_risk(k), self.folds[0])
 
     def each(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
         from joblib import Parallel, delayed
 
         return Parallel(self.threads, backend="threading")(map(delayed(function), *arguments))
 
+    def action_scores(self, k: int, stack: Stack) -> tuple[Floats, list[Score]]:
+        """The `contrast_table` of a stage, and the score of each contrast: by the stage's `stack`, or a pooled one."""
+        run = next((run for run in self._runs if k in run), None)
+        if run is None:
+            actions = self.data.actions[self.rows(k), k]
+            table = contrast_table(actions, self.data.action_coordinates[k])
+            return table, self.each(stack.score, table[actions].T)
+        if k not in self._pooled:
+            table, scores = pooled_scores(self.raw, run, [self.rows(j) for j in run], self.folds, self.each)
+            self._pooled = {j: (table, of_stage) for j, of_stage in zip(run, scores, strict=True)}
+        return self._pooled[k]
+
 
 class _StageModels:
-    """The models of one stage, on those at risk."""
+    """The models of one stage, on its m decisions."""
 
     def __init__(self, fitting: _Fitting, k: int) -> None:
-        data, self.seed = fitting.data, fitting.seed
-        self.rows = rows = rows_by_fold(data.at_risk(k), fitting.folds)
-        self.x, self.folds, self.patients = stage_inputs(data, k, rows), fitting.folds[rows], data.groups[rows]
-        self.lost, self.is_first = ~data.observed(k)[rows], k == 0
-        actions, coordinates = data.actions[rows, k], data.action_coordinates[k]
-        self.stacks = {True: Stack(self.x, self.folds, self.patients, np.ones(len(rows), dtype=bool))}
-        self.contrasts = action_contrasts(actions, coordinates)
-        self.scores = fitting.each(self.stacks[True].score, self.contrasts.T)
+        data = fitting.data
+        self.fitting = fitting
+        self.k = k
+        self.rows = fitting.rows(k)
+        self.x = stage_inputs(data, k, self.rows)
+        self.folds = fitting.folds[:, self.rows]
+        self.groups = data.groups[self.rows]
+        self.actions = data.actions[self.rows, k]
+        self.weights = None if data.weights is None else data.relative_weights[self.rows]
+        self._stacks: dict[bool, Stack] = {}
+
+        self.contrast_table, self.scores = fitting.action_scores(k, self._stack())
         self.action_scores = np.column_stack([self.x[:, :0], *(_in_unit_range(score.full) for score in self.scores)])
         held_out = [_in_unit_range(score.held_out) for score in self.scores if fitting.classifier is None]
         x = np.column_stack([self.x, *held_out])
-        self.behaviour = cross_fitted_probabilities(
-            x, actions, coordinates, self.folds, self.patients, seed=self.seed, classifier=fitting.classifier
-        )
+        self.behaviour = self._cross_fitted(x, self.actions, data.action_coordinates[k], fitting.classifier)
+
         self.doubtful = False
+        self.is_simple_trial = False
         if fitting.raw.propensities is not None:
-            given = fitting.raw.propensities[rows, k]
-            self.doubtful = check_propensities(given, self.behaviour, actions, self.patients, k)
-            self.behaviour = with_given(self.behaviour, given, actions)
-        table = action_table(coordinates)
+            given = fitting.raw.propensities[self.rows, k]
+            self.doubtful = check_propensities(given, self.behaviour, self.actions, self.groups, k, self.weights)
+            self.is_simple_trial = is_simple_trial(given, self.actions)
+            self.behaviour = implied_probabilities(given, self.behaviour, self.actions)
+
+        table = action_table(data.action_coordinates[k])
         usual = table.T @ self.behaviour.T
-        self.stage = Stage(rows, self.folds, table, actions, usual, reference_policy(actions, len(table)))
+        reference = reference_policy(self.actions, len(table))
+        self.stage = Stage(self.rows, self.folds[0], table, self.actions, usual, reference, self.weights)
 
-    def stays(self) -> Floats:
+    def fit(self, outcomes: Sequence[Outcome], later: Floats) -> _StageFit:
+        """`later` (outcomes, n) holds the next stage's predicted values, and gets this stage's."""
+        known = [known_rows(self.fitting.data, outcome)[self.k, self.rows] for outcome in outcomes]
+        targets = [outcome.values[self.rows, self.k] + later[r, self.rows] for r, outcome in enumerate(outcomes)]
+        results = self.fitting.each(self._fit_outcome, targets, known, [self._stack(rows) for rows in known])
+        for r, (_, values) in enumerate(results):
+            later[r, self.rows] = values
+        return _StageFit(
+            behaviour=self._padded(self.behaviour, 1 / self.behaviour.shape[1]),
+            action_scores=self._padded(self.action_scores),
+            contrast_table=self.contrast_table,
+            uncensored=self._padded(self._uncensored(), 1),
+            outcomes=[fit for fit, _ in results],
+            doubtful=self.doubtful,
+            is_simple_trial=self.is_simple_trial,
+        )
+
+    def _padded(self, values: Floats, padding: float = 0) -> Floats:
+        padded = np.full((len(self.fitting.data), *values.shape[1:]), padding, dtype=values.dtype)
+        padded[self.rows] = values
+        return padded
+
+    def _stack(self, known: Bools | None = None) -> Stack:
+        """For a target that is `known` in all rows, or in those of patients who were not lost."""
+        known = np.ones(len(self.rows), dtype=bool) if known is None else known
+        in_all = bool(known.all())
+        if in_all not in self._stacks:
+            self._stacks[in_all] = Stack(self.x, self.folds, self.groups, known)
+        return self._stacks[in_all]
+
+    def _cross_fitted(self, x: Floats, labels: Ints, coordinates: Floats, classifier: Any = None) -> Floats:
+        options = {"classifier": classifier, "weights": self.weights}
+        draws = [
+            cross_fitted_probabilities(x, labels, coordinates, folds, self.groups, seed=seed, **options)
+            for seed, folds in enumerate(self.folds, self.fitting.seed)
+        ]
+        return np.mean(draws, axis=0)
+
+    def _uncensored(self) -> Floats:
         """The chance of not being lost, given the history and the action."""
-        if not self.lost.any():
-            return np.ones(len(self.lost))
-        score = _in_unit_range(self.stacks[True].score(1.0 * self.lost).held_out)
-        x = np.column_stack([self.x, self.stage.table[self.stage.actions, 1:], score])
-        lost = self.lost.astype(int)
-        return cross_fitted_probabilities(x, lost, _LOST_OR_NOT, self.folds, self.patients, seed=self.seed)[:, 0]
+        lost = ~self.fitting.data.observed(self.k)[self.rows]
+        if not lost.any():
+            return np.ones(len(lost))
+        score = _in_unit_range(self._stack().score(1.0 * lost).held_out)
+        x = np.column_stack([self.x, self.stage.table[self.actions, 1:], score])
+        return self._cross_fitted(x, lost.astype(int), _LOST_OR_NOT)[:, 0].astype(np.float64)
 
-    def stack(self, known: Bools) -> Stack:
-        """For an outcome that is `known` in all rows, or in those of patients who were not lost."""
-        if (everyone := bool(known.all())) not in self.stacks:
-            self.stacks[everyone] = Stack(self.x, self.folds, self.patients, known)
-        return self.stacks[everyone]
-
-    def fit(self, target: Floats, known: Bools, stack: Stack) -> tuple[Floats, Floats, Terms, Floats]:
-        """This stage's part of a `Prognosis`, and the reference policy's V, which joins the earlier stage's target."""
+    def _fit_outcome(self, target: Floats, known: Bools, stack: Stack) -> tuple[_OutcomeFit, Floats]:
+        """Also the reference policy's V, which joins the earlier stage's target."""
         target = np.where(known, target, 0)
-        # The action's mean effect is taken out, or the score would learn the treatment along with the prognosis.
-        taken = self.stage.table[self.stage.actions, 1:]
-        surprises = np.column_stack([taken - self.stage.usual[1:].T, np.ones(len(taken)), self.x])
-        untreated = target - taken @ _least_squares(surprises[known], target[known])[: taken.shape[1]]
+        untreated = target - self._mean_effects(target, known)
         score = stack.score(untreated)
         x = np.column_stack([self.x, self.action_scores, _in_unit_range(score.full)])
-        terms = choose_terms(self.stage, x, target, known, self.patients)
-        v = target if self.is_first else Regression(self.stage, x, terms, known).predict(target[None])[1][0]
-        return x[:, -1], self._drift(score, untreated, known), terms, v
+        terms = choose_terms(self.stage, x, target, known, self.groups)
+        values = Regression(self.stage, x, terms, known).predict(target[None])[1][0] if self.k else target
 
-    def _drift(self, score: Score, target: Floats, known: Bools) -> Floats:
-        """A doubly robust estimate errs by the product of its two models' errors. This is that of their changes.
+        contrasts = self.contrast_table[self.actions]
+        if self.fitting.raw.propensities is None:
+            uncovered = drift(self.x, [*self.scores, score], contrasts, untreated, known)
+        else:  # known propensities leave no confounding to uncover
+            uncovered = np.zeros_like(contrasts)
+        return _OutcomeFit(self._padded(x[:, -1]), self._padded(uncovered), terms), values
 
-        Each side is predicted from the scores of both, since either may find a confounder that the other misses, and
-        from the inputs themselves, which the Q models hold unshrunk.
-        """
-        fits = []
-        for columns in zip(*((each.full, each.small) for each in (*self.scores, score)), strict=True):
-            x = np.column_stack([np.ones(len(target)), self.x, *columns])
-            fits.append(x @ _least_squares(x[known], np.column_stack([self.contrasts, target])[known]))
-        change, surprises = fits[0] - fits[1], self.contrasts - fits[0][:, :-1]
-        spread = surprises.T @ surprises / len(target) + 1e-3 * np.eye(surprises.shape[1])
-        return (surprises * np.linalg.solve(spread, change[:, :-1].T).T).sum(axis=1) * change[:, -1]
-
-
-def _least_squares(x: Floats, targets: Floats) -> Floats:
-    gram = x.T @ x
-    return np.linalg.solve(gram + np.diag(1e-7 * np.diag(gram) + 1e-6), x.T @ targets)
+    def _mean_effects(self, target: Floats, known: Bools) -> Floats:
+        """Of each action taken. It is taken out, or the score would learn the treatment along with the prognosis."""
+        taken = self.stage.table[self.actions, 1:]
+        action_residuals = taken - self.stage.usual[1:].T
+        design = np.column_stack([action_residuals, np.ones(len(taken)), self.x])[known]
+        gram = gram_matrix(design)
+        # The penalty is only for columns that repeat others.
+        coefficients = RidgeFactor(gram, 1e-7 * np.diag(gram) + 1e-6).solve(design.T @ target[known])
+        return taken @ coefficients[: taken.shape[1]]
 
 
 def _in_unit_range(score: Floats) -> Floats:

@@ -11,13 +11,16 @@ from itertools import combinations, pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
 from polar_core.data import Bools, Floats, Ints
 from polar_core.features import action_features
+from polar_core.least_squares import RidgeFactor, gram_matrix
 from polar_core.nuisance.adapters import regress_actions
 from polar_core.nuisance.term_search import select_terms
 from polar_core.terms import CONSTANT, Terms, with_constant
+
+_ROUNDING = 1e-9
+"""A smaller variance of a probability is that of single precision."""
 
 
 class QValues(NamedTuple):
@@ -59,10 +62,11 @@ class Stage:
         return (self.table.T @ flat.T).reshape(self.table.shape[1], *self.probabilities.shape[:2])
 
     @cached_property
-    def leanings(self) -> Floats:
-        """Shape (at most 2, m): the main directions along which `usual` varies."""
-        centred = self.usual[1:] - self.usual[1:].mean(axis=1, keepdims=True)
-        return np.linalg.eigh(centred @ centred.T)[1][:, -2:].T @ centred
+    def principal_components(self) -> Floats:
+        """Shape (at most 2, m): of `usual`. There are none where everybody has the same chances."""
+        centred = self.usual[1:] - self.usual[1:].mean(axis=1, keepdims=True, dtype=np.float64).astype(np.float32)
+        variances, axes = np.linalg.eigh(centred @ centred.T / len(self.rows))
+        return axes[:, variances > _ROUNDING][:, -2:].T @ centred
 
     @cached_property
     def parts(self) -> list[slice]:
@@ -87,23 +91,28 @@ class Regression:
         )
         self.stage = stage
         self.weights = (known if stage.weights is None else known * stage.weights).astype(np.float32)
-        roots = np.sqrt(self.weights)
         self.design = history_part * np.ascontiguousarray(stage.table[stage.actions].T)[action]
+        """Shape (terms, m)."""
         self.columns = [(r, np.flatnonzero(action == r)) for r in np.unique(action)]
+        """Each column of the action table, with its terms."""
         self.history_parts = [history_part[columns] for _, columns in self.columns]
-        precise = (np.multiply(self.design[:, part], roots[part], dtype=np.float64) for part in stage.parts)
-        self.factors = [_factor(gram) for gram in _of_the_others([own @ own.T for own in precise])]
+        weights = None if (self.weights == 1).all() else self.weights
+        grams = [
+            gram_matrix(self.design[:, part].T, None if weights is None else weights[part], precise=True)
+            for part in stage.parts
+        ]
+        self.factors = [_factor(gram) for gram in _of_the_others(grams)]
 
     def predict(self, targets: Floats) -> tuple[Floats, Floats]:
         # Centred targets keep float32 exact enough, whatever their unit.
         centres = (targets @ self.weights)[:, None] / (self.weights.sum(dtype=np.float64) or 1)
-        centred = ((targets - centres) * self.weights).astype(np.float32)
-        matches = _of_the_others([self.design[:, part] @ centred[:, part].T for part in self.stage.parts])
+        weighted = ((targets - centres) * self.weights).astype(np.float32)
+        moments = _of_the_others([self.design[:, part] @ weighted[:, part].T for part in self.stage.parts])
         q_taken, v = np.zeros((2, *targets.shape), dtype=np.float32)
-        for part, weights in zip(self.stage.parts, self._solve(matches), strict=True):
-            q_taken[:, part] = weights.T @ self.design[:, part]
+        for part, coefficients in zip(self.stage.parts, self._solve(moments), strict=True):
+            q_taken[:, part] = coefficients.T @ self.design[:, part]
             for (r, columns), history_part in zip(self.columns, self.history_parts, strict=True):
-                v[:, part] += (weights[columns].T @ history_part[:, part]) * self.stage.expected[r][:, part]
+                v[:, part] += (coefficients[columns].T @ history_part[:, part]) * self.stage.expected[r][:, part]
         return q_taken + centres, v + centres
 
     def row_weights(self, emphasis: Floats, offset: Floats | None = None) -> Floats:
@@ -115,12 +124,13 @@ class Regression:
             moments[:, columns] = [history_part[:, part] @ weighted[:, part].T for part in parts]
         if offset is not None:
             moments -= [self.design[:, part] @ offset[:, part].T for part in parts]
-        reach = zip(parts, _of_the_others(self._solve(list(moments))), strict=True)
-        return np.hstack([weights.T @ self.design[:, part] for part, weights in reach]) * self.weights
+        # A row's target enters the fits of all other folds.
+        directions = _of_the_others(self._solve(list(moments)))
+        by_fold = [direction.T @ self.design[:, part] for part, direction in zip(parts, directions, strict=True)]
+        return np.hstack(by_fold) * self.weights
 
     def _solve(self, by_fold: list[Floats]) -> list[Floats]:
-        pairs = zip(self.factors, by_fold, strict=True)
-        return [cho_solve(factor, values, check_finite=False).astype(np.float32) for factor, values in pairs]
+        return [factor.solve(moments).astype(np.float32) for factor, moments in zip(self.factors, by_fold, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -133,12 +143,15 @@ class UsersRegression:
     known: Bools
 
     def predict(self, targets: Floats) -> tuple[Floats, Floats]:
-        stage, (q_taken, v) = self.stage, np.zeros((2, *targets.shape))
+        stage = self.stage
+        q_taken, v = np.zeros((2, *targets.shape))
         for part in stage.parts:
-            train = np.flatnonzero(self.known & ((stage.folds != stage.folds[part][0]) | (len(stage.parts) == 1)))
+            in_other_folds = (stage.folds != stage.folds[part][0]) | (len(stage.parts) == 1)
+            train = np.flatnonzero(self.known & in_other_folds)
             for p, target in enumerate(targets if len(train) else ()):
                 if p == 0 or (target != targets[p - 1]).any():
-                    q = regress_actions(self.regressor, self.x, stage.table, stage.actions, target, train, part)
+                    decisions = self.x, stage.table, stage.actions
+                    q = regress_actions(self.regressor, *decisions, target, train, part, stage.weights)
                 q_taken[p, part] = q[np.arange(len(q)), stage.actions[part]]
                 v[p, part] = (q * stage.probabilities[p, part]).sum(axis=1)
         return q_taken, v
@@ -151,13 +164,14 @@ def _of_the_others(by_fold: list[Floats]) -> list[Floats]:
     return [np.asarray(sum(by_fold[:fold] + by_fold[fold + 1 :])) for fold in range(len(by_fold))]
 
 
-def _factor(gram: Floats) -> Any:
+def _factor(gram: Floats) -> RidgeFactor:
     """The first term is the constant."""
     n = max(gram[0, 0], 1)
+    variances = np.maximum(np.diag(gram) / n - (gram[0] / n) ** 2, 1e-4)
     # The penalty is slight where rows far outnumber terms, and pulls all the way to the mean where they do not.
-    penalty = (1 + 0.2 * len(gram) ** 2 / n) * np.maximum(np.diag(gram) / n - (gram[0] / n) ** 2, 1e-4)
+    penalty = (1 + 0.2 * len(gram) ** 2 / n) * variances
     penalty[0] = 1e-6
-    return cho_factor(gram + np.diag(penalty), check_finite=False)
+    return RidgeFactor(gram, penalty)
 
 
 def _with_usual_treatment(stage: Stage, history_part: Floats, action: Ints, *, most: int) -> tuple[Floats, Ints]:
@@ -167,13 +181,14 @@ def _with_usual_treatment(stage: Stage, history_part: Floats, action: Ints, *, m
     for its size among those who seldom do. And each term in the action is repeated in the expected action (Robins,
     Mark and Newey, 1992), or weak confounders that the search passed over would add up to an effect.
     """
-    n_columns, leanings = len(stage.usual), stage.leanings
-    added = np.tile(leanings, (n_columns - 1, 1))
-    columns = np.concatenate([action, np.repeat(np.arange(1, n_columns), len(leanings))])
-    expected = np.concatenate([history_part[action > 0], added]) * stage.usual[columns[columns > 0]]
-    if len(columns) + len(expected) >= most:
+    components = stage.principal_components
+    n_columns = len(stage.usual)
+    modifiers = np.tile(components, (n_columns - 1, 1))
+    columns = np.concatenate([action, np.repeat(np.arange(1, n_columns), len(components))])
+    expected = np.concatenate([history_part[action > 0], modifiers]) * stage.usual[columns[columns > 0]]
+    if not len(components) or len(columns) + len(expected) >= most:
         return history_part, action
-    return np.concatenate([history_part, added, expected]), np.concatenate([columns, np.zeros(len(expected), int)])
+    return np.concatenate([history_part, modifiers, expected]), np.concatenate([columns, np.zeros(len(expected), int)])
 
 
 def action_table(coordinates: Floats) -> Floats:
@@ -217,35 +232,43 @@ def regress_backward(
     With each decision's `ratios` (P, K, n), it is the sequentially doubly robust regression of Diaz et al. (2023): the
     target holds the next stage's V, plus the later models' errors weighted by products of ratios of at most `cap`.
     """
-    shape = (len(stages[0].probabilities), *rewards.shape)
-    q_taken, v, errors = np.zeros((3, *shape))
-    products, later, next_v = np.ones(shape, dtype=np.float32), np.zeros(shape[::2]), np.zeros(shape[::2])
+    n_policies = len(stages[0].probabilities)
+    n = rewards.shape[1]
+    q_taken, v, residuals = np.zeros((3, n_policies, *rewards.shape))
+    products = np.ones(q_taken.shape, dtype=np.float32)
+    next_v = np.zeros((n_policies, n))
+    later = next_v
     for k, stage in reversed(list(enumerate(stages))):
         if len(stage.rows):
             targets = (rewards[k] + later)[:, stage.rows]
             q_taken[:, k, stage.rows], v[:, k, stage.rows] = model_for(k, targets).predict(targets)
-        errors[:, k] = rewards[k] + next_v - q_taken[:, k]
-        later = next_v = v[:, k]
+        residuals[:, k] = rewards[k] + next_v - q_taken[:, k]
+        next_v = v[:, k]
+        later = next_v
         if ratios is not None and k:
-            products[:, k:] = np.minimum(products[:, k:] * ratios[:, k, None], 1e20)
-            later = later + np.einsum("pkn,pkn->pn", np.minimum(products[:, k:], cap), errors[:, k:])
+            products[:, k:] = np.minimum(products[:, k:] * ratios[:, k, None], 1e20)  # short of overflow
+            later = later + np.einsum("pkn,pkn->pn", np.minimum(products[:, k:], cap), residuals[:, k:])
     return QValues(q_taken, v)
 
 
-def model_influence(models: Sequence[Regression], errors: Floats, shares: Floats | None = None) -> Floats:
-    """That of `QValues`, from held-out `errors` (P, K, n): a regression bends towards the rows with most leverage.
+def model_influence(models: Sequence[Regression], residuals: Floats, shares: Floats | None = None) -> Floats:
+    """That of `QValues`, from held-out `residuals` (P, K, n): a regression follows the rows with most leverage.
 
     With the `shares` (P, K, n) of a doubly robust estimate, it is what those weights leave uncorrected.
     """
-    n_policies, _, n = errors.shape
-    emphasis, influence = np.full((n_policies, n), 1 / n, dtype=np.float32), np.zeros((n_policies, n))
+    n_policies, _, n = residuals.shape
+    influence = np.zeros((n_policies, n))
+    # How much each row's V at the current stage counts in the estimate.
+    emphasis = np.full((n_policies, n), 1 / n, dtype=np.float32)
     if (sampling_weights := models[0].stage.weights) is not None:
         emphasis[:, models[0].stage.rows] *= sampling_weights
     for k, model in enumerate(models):
-        rows, own = model.stage.rows, None if shares is None else shares[:, k].astype(np.float32)
-        weights = model.row_weights(emphasis[:, rows], None if own is None else own[:, rows])
+        rows = model.stage.rows
+        correction = None if shares is None else shares[:, k].astype(np.float32)
+        weights = model.row_weights(emphasis[:, rows], None if correction is None else correction[:, rows])
         emphasis[:] = 0
         emphasis[:, rows] = weights
-        influence += emphasis * errors[:, k]
-        emphasis += 0 if own is None else own
+        influence += emphasis * residuals[:, k]
+        if correction is not None:
+            emphasis += correction
     return influence

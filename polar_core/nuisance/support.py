@@ -118,10 +118,20 @@ def fit_support(data: Trajectories, *, seed: int) -> SupportModel:
     window = 2 if data.same_features else None
     stages = []
     for stage, coordinates in enumerate(data.action_coordinates):
-        rows = data.at_risk(stage)
+        rows = _independent_decisions(data, stage)
         x = history_matrix(data.histories(stage).take(rows), tables, window=window)
         stages.append(_fit_stage(x, data.actions[rows, stage], coordinates, seed))
     return SupportModel(tables, window, tuple(stages))
+
+
+def _independent_decisions(data: Trajectories, stage: int) -> Ints:
+    """The rows at risk. Where each cluster took one action for all its patients, one row stands for the cluster."""
+    rows = np.flatnonzero(data.at_risk(stage))
+    if data.clusters is None:
+        return rows
+    _, firsts, clusters = np.unique(data.clusters[rows], return_index=True, return_inverse=True)
+    actions = data.actions[rows, stage]
+    return rows[np.sort(firsts)] if (actions == actions[firsts][clusters]).all() else rows
 
 
 def _with_scores(x: Floats, scores: Sequence[RuleScore]) -> Floats:

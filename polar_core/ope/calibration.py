@@ -17,8 +17,6 @@ _ORDINARY, _SCARCE, _NEVER = range(3)
 """The kinds of pair."""
 _SCARCE_BELOW = 1 / 3
 """A pair is scarce if such patients get the action less than this part as often as all patients do."""
-_LEAST_RUN = 10
-"""Decisions that share the largest ratio. An isotonic regression is wild at its end, and this keeps one row from it."""
 
 
 class Calibration(NamedTuple):
@@ -103,7 +101,8 @@ def _isotonic_ratios(mass: Floats, counts: Floats) -> Floats:
     if not len(seen):
         return ratios
     count_above = np.cumsum(counts[seen][::-1])[::-1]
-    n_runs = max(int(np.count_nonzero(count_above >= _LEAST_RUN)), 1)
+    # An isotonic regression is wild at its end, so of c decisions at least sqrt(c) share the largest ratio.
+    n_runs = max(int(np.count_nonzero(count_above >= np.sqrt(count_above[0]))), 1)
     # A bin in which no action was taken joins the next one above it, or else the last.
     run_of_bin = np.searchsorted(seen[:n_runs], np.arange(1, _N_BINS)).clip(max=n_runs - 1)
     run_mass = np.bincount(run_of_bin, mass[1:])

@@ -10,7 +10,7 @@ from polar_core.data import Bools, Floats, Ints, Outcome, Trajectories, patient_
 from polar_core.nuisance.adjusters import stage_inputs, stages_seen
 from polar_core.nuisance.adjustment import Adjustment, fit_adjustment
 from polar_core.ope.assessment import Assessment, Sets
-from polar_core.ope.decisions import Decisions, sampling_evidence
+from polar_core.ope.decisions import Decisions
 from polar_core.ope.estimates import Estimates
 from polar_core.ope.estimators import ESTIMATORS
 from polar_core.ope.outcome import evaluate_outcome
@@ -20,7 +20,7 @@ from polar_core.ope.weights import Weights
 from polar_core.settings import EvaluationSettings
 from polar_core.storage import storable
 
-__all__ = ["Changes", "Evaluation", "evaluate_policies", "sampling_evidence", "taken"]
+__all__ = ["Changes", "Evaluation", "evaluate_policies", "taken"]
 
 _SUBGROUP_CLUSTERS = 100
 """Influences in subgroups are summed within so many clusters, which limits the size of a split's result."""

@@ -142,9 +142,13 @@ def _noise(decisions: Decisions, weights: Floats, residuals: Floats, known: Bool
 
 
 def _drift(decisions: Decisions, outcome: Outcome) -> Floats:
-    """Shape (P + 1, n). It is 0 for usual care."""
-    excess_ratios = np.minimum(decisions.ratios, decisions.cap) - 1
-    return np.einsum("pkn,nk->pn", excess_ratios, decisions.adjustment.prognoses[outcome.name].drift)
+    """Shape (P + 1, n): that of `nuisance/drift.py`, at each policy's actions."""
+    adjustment = decisions.adjustment
+    drift = np.zeros(decisions.ratios.shape[::2])
+    for k, stage in enumerate(decisions.stages):
+        by_action = adjustment.prognoses[outcome.name].drift[k][stage.rows] @ adjustment.contrast_tables[k].T
+        drift[:, stage.rows] += np.einsum("pma,ma->pm", stage.probabilities, by_action)
+    return drift
 
 
 def _unsupported_effects(

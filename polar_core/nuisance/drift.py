@@ -1,0 +1,57 @@
+"""How much confounding the last three quarters of the patients uncovered.
+
+A doubly robust estimate errs by the product of its two models' errors. Those are unknown, but their changes from a
+small stack to a full one are known. With c(a) the columns of `contrast_table`, and S the covariance of their residuals:
+
+    drift(h) = S^-1 (change in E[c | h]) (change in E[outcome | h])
+
+The gain of a policy moves by the mean of drift(h) . (c(its action) - c(the clinician's)). No weight enters, so that
+is 0 for usual care, and a patient with a heavy weight counts no more than another.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from polar_core.data import Bools, Floats
+from polar_core.least_squares import RidgeFactor, gram_matrix, ridge
+from polar_core.nuisance.stack import Score
+from polar_core.nuisance.stack_members import standardised
+
+_PENALTY = 1.0
+"""As much as one row. A score can be a sum of the inputs, and would then extrapolate without limit."""
+_HELD_ROWS = 5
+"""So many of the largest changes are cut back to the next, so that no single row decides."""
+_LEAST_VARIANCE = 1e-3
+"""Added to that of each contrast, which is 0 where a rule decides it."""
+
+
+def drift(x: Floats, scores: Sequence[Score], contrasts: Floats, target: Floats, known: Bools) -> Floats:
+    """Shape (m, T), for inputs (m, d), the `scores` of the T `contrasts` and of the `target`, which is `known` in part.
+
+    Each side is predicted from the scores of both, since either may find a confounder that the other misses, and from
+    the inputs themselves, which the Q models hold unshrunk.
+    """
+    if not known.any() or not contrasts.shape[1]:
+        return np.zeros_like(contrasts)
+    targets = np.column_stack([contrasts, target])
+    targets = targets - targets[known].mean(axis=0)
+    full = _fitted(np.column_stack([x, *(score.full for score in scores)]), targets, known)
+    small = _fitted(np.column_stack([x, *(score.small for score in scores)]), targets, known)
+    change = _winsorised(full - small)
+
+    residuals = (targets - full)[:, :-1]
+    covariance = RidgeFactor(gram_matrix(residuals) / len(residuals), _LEAST_VARIANCE)
+    return (covariance.solve(change[:, :-1].T).T * change[:, -1:]).astype(np.float32)
+
+
+def _fitted(inputs: Floats, centred_targets: Floats, known: Bools) -> Floats:
+    design = standardised(inputs).astype(np.float64)
+    design -= design[known].mean(axis=0)
+    return design @ ridge(design[known], centred_targets[known], _PENALTY)
+
+
+def _winsorised(columns: Floats) -> Floats:
+    place = max(len(columns) - 1 - _HELD_ROWS, 0)
+    limits = np.partition(np.abs(columns), place, axis=0)[place]
+    return columns.clip(-limits, limits)
