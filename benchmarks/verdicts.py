@@ -1,7 +1,7 @@
 """How often the verdict is "better", and how often its interval holds the truth, in worlds where that is known.
 
 python -m benchmarks.verdicts
-python -m benchmarks.verdicts --parts held-back development --code FOLDER_OF_ANOTHER_RELEASE
+python -m benchmarks.verdicts --parts held-back development --runs 20
 """
 
 import argparse
@@ -12,34 +12,45 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import polar_sepsis as ps
+from benchmarks.worlds import oberst
 from benchmarks.worlds.observed_care import WORLDS, World
+from benchmarks.worlds.wards import hospital, icu_sepsis, oberst_sontag, trial, with_contrasts
+from pipeline.reading import read_trajectories
+from pipeline.settings import load_settings
+from pipeline.study.methods import Label
+from pipeline.study.results import evaluation_tables
+from pipeline.synthetic import Hospital
+from polar_core.ope.verdict import NO_FIGURE_CAUSES
 
-FIRST_SEED = 1000
+FIRST_SEED = 3000
 """The estimators were developed on lower ones."""
 
 Job = tuple[str, int, Callable[[int], pd.DataFrame]]
 """A world's name, its number of runs, and what gives the rows of one run from its seed."""
 
 
-def small_world(world: World, seed: int) -> pd.DataFrame:
-    from pipeline.api import InputError, evaluate
-
-    try:
-        rows = evaluate(*world.sample(seed), settings=world.settings)
-    except InputError:
-        rows = pd.DataFrame({"method": ["policy"], "is_primary": True, "verdict": "refused"})
-    about = {"kind": world.kind, "held_back": world.held_back, "hidden_odds": world.hidden_odds}
-    return pd.DataFrame(rows).assign(true_difference=world.gain, **about)
+def small_world(world: World, seed: int, **evaluation: Any) -> pd.DataFrame:
+    """The gain of each of the world's two policies, and their contrast."""
+    settings = load_settings(overrides={**world.settings, "seed": seed, "evaluation": evaluation})
+    table = read_trajectories(world.sample(seed)[0], table=settings.table, cohort=settings.cohort)
+    states = table.data.states[: world.stages]
+    policies = {
+        Label("plain"): [world.probabilities(x) for x in states],
+        Label("modified"): [world.modified_probabilities(x) for x in states],
+    }
+    rows = with_contrasts(evaluation_tables(table, policies, settings))
+    truths = {"plain": world.gain, "modified": world.modified_gain, "plain - modified": world.gain - world.modified_gain}
+    return rows.assign(true_difference=rows["method"].map(truths), kind=world.kind, held_back=world.held_back)
 
 
 def subgroups(seed: int, *, effect: float) -> pd.DataFrame:
     """Treating all helps two of three groups by `effect`, and harms the third as much."""
-    import polar_sepsis as ps
-
     table, policy = replace(WORLDS["gain"], effect=0, n=1500).sample(seed)
     table["ward"] = np.array(["a", "b", "c"])[table["id"] % 3]
     table["reward"] += table["action"] * np.where(table["ward"] == "b", -effect, effect)
@@ -56,9 +67,6 @@ def jobs(part: str, runs: int) -> Iterator[Job]:
             if world.held_back == (part == "held-back")
         )
         return
-    from benchmarks.worlds.wards import hospital, icu_sepsis
-    from pipeline.synthetic import Hospital
-
     if part == "groups":
         yield "one group harmed", runs // 2, partial(subgroups, effect=1)
         yield "no group affected", 5 * runs // 2, partial(subgroups, effect=0)

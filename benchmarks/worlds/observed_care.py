@@ -1,4 +1,7 @@
-"""Small worlds in which a verdict can be fooled, each with one policy whose true gain is known.
+"""Small worlds in which a verdict can be fooled, each with two policies whose true gains are known.
+
+One is a plain policy. The other changes usual care: half of the time, it moves the clinician's dose one level towards
+the plain policy's.
 
 They give plain tables and import nothing of ours, so that any release can be tried on them. Rewards have noise of
 standard deviation 1 over a whole trajectory, which is the unit of every effect.
@@ -16,8 +19,10 @@ from scipy.special import expit, softmax
 
 Array = NDArray[Any]
 Index = Callable[[Array], Array]
+Care = Literal["usual", "plain", "modified"]
 
 _PATIENTS_FOR_TRUTH = 100_000
+_CHANGED = 0.5
 
 
 def _first(x: Array) -> Array:
@@ -74,7 +79,7 @@ class World:
 
     def sample(self, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The clinicians' records, and the policy's probabilities for them."""
-        stages = self._follow(self.n, seed, policy=False, loss=self.loss)
+        stages = self._follow(self.n, seed, care="usual", loss=self.loss)
         table = pd.concat([pd.DataFrame(columns) for columns, _, _ in stages], ignore_index=True)
         asked = table.loc[table.index.repeat(self.actions), ["id", "stage"]]
         asked["action"] = np.tile(np.arange(self.actions), len(table))
@@ -84,11 +89,19 @@ class World:
 
     @cached_property
     def gain(self) -> float:
-        """The policy's true gain, were nobody lost: exactly 0 where the drug does nothing, else to about 0.005."""
+        """The plain policy's true gain, were nobody lost: exactly 0 where the drug does nothing, else to about 0.005."""
+        return self._gain_of("plain")
+
+    @cached_property
+    def modified_gain(self) -> float:
+        return self._gain_of("modified")
+
+    def _gain_of(self, care: Care) -> float:
         if not (self.effect or self.carry or self.never_below is not None):
             return 0.0
         n = _PATIENTS_FOR_TRUTH * 10 // max(self.features, 10)
-        ours, theirs = (sum(s[2] for s in self._follow(n, 0, policy=policy, loss=0)) for policy in (True, False))
+        ours = sum(total for _, _, total in self._follow(n, 0, care=care, loss=0))
+        theirs = sum(total for _, _, total in self._follow(n, 0, care="usual", loss=0))
         return float(ours - theirs) / n
 
     @cached_property
@@ -96,7 +109,7 @@ class World:
         values = self.sickness(np.random.default_rng(0).standard_normal((20_000, self.features)))
         return float(values.mean()), float(values.std())
 
-    def _follow(self, n: int, seed: int, *, policy: bool, loss: float) -> list[tuple[dict[str, Array], Array, float]]:
+    def _follow(self, n: int, seed: int, *, care: Care, loss: float) -> list[tuple[dict[str, Array], Array, float]]:
         """For each stage: the rows of those still there, the policy's probabilities, and the sum of mean rewards."""
         rng, doses = np.random.default_rng(seed), np.linspace(0, 1, self.actions)
         x, frail, there = rng.standard_normal((n, self.features)), rng.choice([-1.0, 1.0], n), np.ones(n, dtype=bool)
@@ -115,8 +128,11 @@ class World:
                 usual[spared], effect[spared] = doses == 0, -self.hidden_harm
                 if self.always_above:
                     usual[~spared] = doses == 1
-            chances = self._policy(x)
-            action = ((chances if policy else usual).cumsum(axis=1)[:, :-1] < luck[0, :, None]).sum(axis=1)
+            chances = self.probabilities(x)
+            followed = chances if care == "plain" else usual
+            if care == "modified":
+                followed = np.einsum("nb,nba->na", usual, self.modified_probabilities(x))
+            action = (followed.cumsum(axis=1)[:, :-1] < luck[0, :, None]).sum(axis=1)
             mean = (effect * doses[action] - self.prognosis * sick - self.frailty * frail) / self.stages
             noise = rng.standard_normal(n) / np.sqrt(self.stages)
             dies = self.exits & (luck[1] < expit(-2.5 + sick))
@@ -141,11 +157,20 @@ class World:
             x[:, 0] -= self.carry * doses[action]
         return stages
 
-    def _policy(self, x: Array) -> Array:
+    def probabilities(self, x: Array) -> Array:
+        """The plain policy's, (n, A)."""
         treats = {"none": 0.0, "mostly none": 0.2, "all": 1.0, "targeted": x[:, -1] > 0}[self.policy]
         chances = np.zeros((len(x), self.actions))
         chances[:, -1], chances[:, 0] = treats, 1 - np.asarray(treats, dtype=float)
         return chances
+
+    def modified_probabilities(self, x: Array) -> Array:
+        """The other policy's, (n, A, A)."""
+        levels = np.arange(self.actions)
+        same = np.eye(self.actions)
+        treats = self.probabilities(x)[:, -1, None, None]
+        moved = treats * same[np.minimum(levels + 1, levels[-1])] + (1 - treats) * same[np.maximum(levels - 1, 0)]
+        return _CHANGED * moved + (1 - _CHANGED) * same
 
 
 def _pairs(x: Array) -> Array:
@@ -204,6 +229,9 @@ _TEST = World("not measured", test="only the sick")
 _JOINT, _WEAK = World("jointly", features=8), World("many weak", features=60)
 _PLAIN, _GAIN = World("plain"), World("real gain", policy="all", effect=0.6)
 _ENDS = World("ends and loss", stages=3, exits=True, carry=0.5, policy="all", selection=0.7)
+_RARE_RULE = replace(_RULE, always_above=False, effect=0.2, n=3000)
+_SLIGHT = World("slight gain", policy="all")
+"""Its effects make the plain policy's gain about four standard errors."""
 _HIDDEN = World("hidden", selection=0.5, frailty=1.0)
 
 WORLDS: dict[str, World] = {
@@ -246,6 +274,16 @@ WORLDS: dict[str, World] = {
     "lost, no effect": replace(_ENDS, loss=0.25, exits=False, carry=0, stages=2, policy="none", held_back=True),
     "hidden odds of 1.5": replace(_HIDDEN, hidden_odds=1.5, frailty=2.0),
     "hidden odds of 2, 2 stages": replace(_HIDDEN, hidden_odds=2.0, stages=2, held_back=True),
+    "rule on pairs for a twentieth": replace(_RARE_RULE, sickness=_pairs, never_below=-1.6),
+    "rule on a network for a tenth": replace(_RARE_RULE, sickness=_network, features=6, never_below=-1.2),
+    "rule on squares for a tenth": replace(_RARE_RULE, sickness=_squares, never_below=-1.1, held_back=True),
+    "steep selection": replace(_PLAIN, selection=2.5),
+    "steep selection, 3 doses, 2 stages": replace(_PLAIN, selection=3, actions=3, stages=2, held_back=True),
+    "slight gain": replace(_SLIGHT, effect=0.17),
+    "slight gain, trial of 4 doses": replace(_SLIGHT, effect=0.25, selection=0, actions=4, propensity=True),
+    "slight gain, 2 stages": replace(_SLIGHT, effect=0.3, stages=2, selection=0.7),
+    "slight gain, 0/1 reward": replace(_SLIGHT, effect=0.4, binary=True, held_back=True),
+    "slight gain, sum of 15": replace(_SLIGHT, effect=0.17, sickness=_sum, features=15, held_back=True),
     "gain of 1": World("large gain", policy="all", effect=2.0, selection=0.5),
     "gain of 1, 2 stages": World("large gain", policy="all", effect=2.0, selection=0.5, stages=2, held_back=True),
 }

@@ -127,7 +127,7 @@ class Pooled:
         return Findings(
             gain=gain,
             sampling=0.0 if is_exact else float(np.maximum(sampling, self._rounding[r])),
-            models_bias=float(assessment.models_bias),
+            models_bias=tuple(assessment.models_bias.tolist()),
             unsupported_bias=tuple(assessment.unsupported_bias.tolist()),
             confidence=confidence,
             ess=tuple(assessment.ess.tolist()),

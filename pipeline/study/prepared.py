@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from polar_core import storage
 from polar_core.data import Floats, Ints, Outcome, Rows, Trajectories, patient_folds
-from polar_core.nuisance.adjustment import Adjustment, fit_adjustment, known_rows
+from polar_core.nuisance.adjustment import Adjustment, affordable_repeats, fit_adjustment, known_rows
 from polar_core.nuisance.propensities import PropensityError
 from polar_core.ope.evaluation import taken
 from polar_core.threads import one_thread
@@ -116,7 +116,8 @@ class Study:
 
 def prepare_evaluation(table: TrajectoryTable, settings: Settings, plugins: Plugins | None = None) -> Study:
     """All that it takes to judge policies on the whole table."""
-    return with_shared_models(_gather(table, settings, plugins), table)
+    study = _gather(table, settings, plugins)
+    return with_shared_models(study, table, repeats=affordable_repeats(study.data, len(study.outcomes)))
 
 
 def prepare_learning(table: TrajectoryTable, settings: Settings, plugins: Plugins | None = None) -> Study:
@@ -157,8 +158,8 @@ def prepare_study(
     return replace(study, truth=truth)
 
 
-def with_shared_models(study: Study, table: TrajectoryTable, *, threads: int = 1) -> Study:
-    """Cross-fit all the models that depend on neither a split nor a policy."""
+def with_shared_models(study: Study, table: TrajectoryTable, *, threads: int = 1, repeats: int = 1) -> Study:
+    """Cross-fit all the models that depend on neither a split nor a policy. The setting goes before `repeats`."""
     data = study.data
     settings = study.settings
     classifier = study.plugins.models.behaviour
@@ -167,7 +168,13 @@ def with_shared_models(study: Study, table: TrajectoryTable, *, threads: int = 1
     with one_thread("sklearn"):
         try:
             adjustment = fit_adjustment(
-                seen, study.outcomes, n_folds=n_folds, seed=settings.seed, classifier=classifier, threads=threads
+                seen,
+                study.outcomes,
+                n_folds=n_folds,
+                seed=settings.seed,
+                repeats=settings.evaluation.repeats or repeats,
+                classifier=classifier,
+                threads=threads,
             )
         except PropensityError as error:
             column = table.propensity_columns[error.stage] if table.propensity_columns else "propensity"

@@ -9,7 +9,7 @@ import numpy as np
 from polar_core.data import Bools, Floats, Ints, Outcome, Rows, Trajectories, patient_folds
 from polar_core.least_squares import RidgeFactor, gram_matrix
 from polar_core.nuisance.action_scores import pooled_scores, pooled_stages
-from polar_core.nuisance.adjusters import stage_inputs, with_adjusters
+from polar_core.nuisance.adjusters import stage_inputs, stages_seen, with_adjusters
 from polar_core.nuisance.behaviour import contrast_table, cross_fitted_probabilities
 from polar_core.nuisance.drift import drift
 from polar_core.nuisance.propensities import check_propensities, implied_probabilities, is_simple_trial
@@ -22,6 +22,12 @@ from polar_core.terms import CONSTANT, Terms
 __all__ = ["Adjustment", "fit_adjustment"]
 
 _LOST_OR_NOT = np.array([[0.0], [1.0]])
+
+_MAX_REPEATS = 5
+_WORK_FOR_REPEATS = 10**7
+"""Decisions times inputs times targets, over all repeats. It limits their cost to about half a minute."""
+_FEW_INPUTS = 20
+"""Summed over the stages, for each contrast. With fewer, the folds hardly sway the models."""
 
 
 @storable
@@ -63,6 +69,8 @@ class Adjustment:
     """Whether the probabilities of the actions taken came with the data."""
     doubtful: bool = False
     """Whether those are too large for the actions seen."""
+    repeats: int = 1
+    """How many draws of the folds were averaged."""
 
     def take(self, rows: Rows) -> "Adjustment":
         return replace(
@@ -91,6 +99,18 @@ def known_rows(data: Trajectories, outcome: Outcome) -> Bools:
     """Shape (K, n): the decisions after which the outcome was recorded."""
     rows_at = data.at_risk if outcome.known_if_censored else data.observed
     return np.array([rows_at(k) for k in range(data.n_stages)])
+
+
+def affordable_repeats(data: Trajectories, n_outcomes: int) -> int:
+    """How often to repeat the cross-fitting where one evaluation gives the answer."""
+    n_inputs = 0
+    work = 0
+    for k, coordinates in enumerate(data.action_coordinates):
+        width = sum(data.states[j].shape[1] for j in stages_seen(k, data.n_stages))
+        n_contrasts = contrast_table(data.actions[:, k], coordinates).shape[1]
+        n_inputs += width * n_contrasts
+        work += int(data.at_risk(k).sum()) * max(width, _FEW_INPUTS) * (n_contrasts + n_outcomes)
+    return 1 if n_inputs < _FEW_INPUTS else int(np.clip(_WORK_FOR_REPEATS // work, 1, _MAX_REPEATS))
 
 
 def fit_adjustment(
@@ -150,6 +170,7 @@ def fit_adjustment(
         prognoses=prognoses,
         given=raw.propensities is not None,
         doubtful=any(stage.doubtful for stage in stages),
+        repeats=repeats,
     )
 
 
@@ -247,6 +268,8 @@ class _StageModels:
             self.doubtful = check_propensities(given, self.behaviour, self.actions, self.groups, k, self.weights)
             self.is_simple_trial = is_simple_trial(given, self.actions)
             self.behaviour = implied_probabilities(given, self.behaviour, self.actions)
+        if self.is_simple_trial:  # nothing predicts the action, so its scores are noise
+            self.action_scores = self.x[:, :0]
 
         table = action_table(data.action_coordinates[k])
         usual = table.T @ self.behaviour.T

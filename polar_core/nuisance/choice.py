@@ -102,10 +102,12 @@ def fit_choice(choices: Choices, part: Part) -> Choice:
     screened = commonest[counts[commonest] >= _LEAST_SCREENED_SHARE * counts.sum()]
     forms = [(levels[rows, None], _trend_coefficients)] if part.ordered and n_levels > 2 else []
     forms.append((levels[rows, None] == screened, _logistic_coefficients))
+    # Counting by the unit is slow, and changes nothing where few units have a second row.
+    clusters = groups[rows] if len(rows) > 2 * len(np.unique(groups[rows])) else None
     fits = []
     for targets, fit_coefficients in forms if len(checks) else forms[:1]:
         search = x[rows], contexts[actions[rows]], targets * 1.0
-        terms = select_terms(*search, all_lines=False, max_added=_MAX_TERMS, rounds=_ROUNDS, patients=groups[rows])
+        terms = select_terms(*search, all_lines=False, max_added=_MAX_TERMS, rounds=_ROUNDS, patients=clusters)
         design = terms.history_part(x) * contexts[actions][:, terms.action]
         coefficients = fit_coefficients(design[rows], levels[rows], weights[rows], n_levels)
         logits = design[checks] @ coefficients

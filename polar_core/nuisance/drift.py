@@ -22,8 +22,8 @@ _PENALTY = 1.0
 """As much as one row. A score can be a sum of the inputs, and would then extrapolate without limit."""
 _HELD_ROWS = 5
 """So many of the largest changes are cut back to the next, so that no single row decides."""
-_LEAST_VARIANCE = 1e-3
-"""Added to that of each contrast, which is 0 where a rule decides it."""
+_LEAST_VARIANCE = 0.02
+"""Of a contrast's variance. It is added to that of its residuals, which is 0 where a rule decides the action."""
 
 
 def drift(x: Floats, scores: Sequence[Score], contrasts: Floats, target: Floats, known: Bools) -> Floats:
@@ -36,12 +36,12 @@ def drift(x: Floats, scores: Sequence[Score], contrasts: Floats, target: Floats,
         return np.zeros_like(contrasts)
     targets = np.column_stack([contrasts, target])
     targets = targets - targets[known].mean(axis=0)
-    full = _fitted(np.column_stack([x, *(score.full for score in scores)]), targets, known)
+    full = _fitted(np.column_stack([x, *(score.single for score in scores)]), targets, known)
     small = _fitted(np.column_stack([x, *(score.small for score in scores)]), targets, known)
     change = _winsorised(full - small)
 
     residuals = (targets - full)[:, :-1]
-    covariance = RidgeFactor(gram_matrix(residuals) / len(residuals), _LEAST_VARIANCE)
+    covariance = RidgeFactor(gram_matrix(residuals) / len(residuals), _LEAST_VARIANCE * contrasts.var(axis=0) + 1e-6)
     return (covariance.solve(change[:, :-1].T).T * change[:, -1:]).astype(np.float32)
 
 

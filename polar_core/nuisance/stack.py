@@ -39,8 +39,10 @@ class Score(NamedTuple):
     full: Floats
     """The same, but with the mean of the folds' linear members. A later regression that also has the inputs could
     otherwise recover the differences between the folds, and with them each row's own target."""
+    single: Floats
+    """As `full`, from the first draw of the folds alone."""
     small: Floats
-    """As `full`, by stacks with a quarter as many patients. It shows whether more data still change the answer."""
+    """As `single`, by stacks with a quarter as many patients. It shows whether more data still change the answer."""
 
 
 class _Fold(NamedTuple):
@@ -69,14 +71,12 @@ class Stack:
         if self.flexible:
             bases += curved_bases(self.inputs, n_known, fine=fine_curves)
 
+        self.draws = [self._folds([(draw != fold, draw == fold) for fold in np.unique(draw)], bases) for draw in folds]
+
         n_small = _PARTS if n_known < _ROWS_FOR_TWO_SMALL else 2
-        self.full: list[list[_Fold]] = []
-        self.small: list[list[_Fold]] = []
-        for draw in folds:
-            self.full.append(self._folds([(draw != fold, draw == fold) for fold in np.unique(draw)], bases))
-            parts = patient_folds(groups, _PARTS, np.random.default_rng(int(draw @ np.arange(len(draw)))))
-            scored_by = (parts + 1) % n_small
-            self.small.append(self._folds([(parts == part, scored_by == part) for part in range(n_small)], bases[:2]))
+        parts = patient_folds(groups, _PARTS, np.random.default_rng(int(folds[0] @ np.arange(len(groups)))))
+        scored_by = (parts + 1) % n_small
+        self.small = self._folds([(parts == part, scored_by == part) for part in range(n_small)], bases[:2])
 
     def _folds(self, divisions: list[tuple[Bools, Bools]], bases: list[Floats]) -> list[_Fold]:
         """From the rows to learn from and those to score. A fold with nothing to learn from predicts 0."""
@@ -92,11 +92,11 @@ class Stack:
         """`target` (n,) may hold anything where it is not known."""
         values = target[self.known]
         if not len(values) or np.ptp(values) <= 1e-9 * np.abs(values).max():
-            return Score(*np.zeros((3, len(target)), dtype=np.float32))
+            return Score(*np.zeros((4, len(target)), dtype=np.float32))
         target = np.where(self.known, (target - values.mean()) / values.std(), 0).astype(np.float32)
-        held_out, full = np.mean([self._blend(folds, target) for folds in self.full], axis=0)
-        _, small = np.mean([self._blend(folds, target) for folds in self.small], axis=0)
-        return Score(held_out, full, small)
+        held_out, full = np.stack([self._blend(folds, target) for folds in self.draws], axis=1)
+        _, small = self._blend(self.small, target)
+        return Score(held_out.mean(axis=0), full.mean(axis=0), full[0], small)
 
     def _blend(self, folds: list[_Fold], target: Floats) -> tuple[Floats, Floats]:
         """The `held_out` and the `full` score of one draw of the folds."""

@@ -5,6 +5,8 @@ A gain is the difference from usual care. `intervals.py` makes the interval from
     s             the root of the sum of the squared influences, and never less than the weights alone imply
     B_models      DRIFT_FACTOR * |how far the gain moved between models of a quarter of the data and of all|
     B_positivity  sum over stages of (the share of patients who get an unsupported action) * (what that action may do)
+
+Both bounds have a value for each side of the estimate.
 """
 
 from collections.abc import Sequence
@@ -21,8 +23,10 @@ from polar_core.ope.overlap import Overlap
 from polar_core.storage import storable
 
 DRIFT_FACTOR = 3.0
-"""The confounding that is left, at most, for each unit that the last three quarters of the data uncovered. It was tuned
-on the development worlds of benchmarks/verdicts.py."""
+"""The confounding that is left, at most, for each unit that the last three quarters of the data uncovered. If both
+models' errors fall as n^(-1/3), four times the patients leave 0.63 of each, and 0.63^2 / (1 - 0.63)^2 is about 3."""
+OVERSHOOT_FACTOR = 0.5
+"""The same for the other side, where the models would have removed more confounding than there was. A judgement."""
 
 
 class Contributions(NamedTuple):
@@ -129,12 +133,15 @@ class Assessment:
 
     @property
     def models_bias(self) -> Floats:
-        return DRIFT_FACTOR * np.abs(self.drift)
+        """Then (2,): how far the confounding that is left could put the truth below the estimate, and above it."""
+        too_high = np.stack([self.drift, -self.drift], axis=-1)
+        return np.maximum(DRIFT_FACTOR * too_high, -OVERSHOOT_FACTOR * too_high)
 
     def margins(self, confidence: float) -> Margins:
-        """Those of the wider side of the interval."""
+        """Then (2,): those below the estimate, and those above."""
         sampling = self.gain.interval(confidence)[1] - self.gain.value
-        return Margins.of(sampling, self.models_bias, self.unsupported_bias.max(axis=-1), confidence)
+        on_both_sides = np.stack([sampling, sampling], axis=-1)
+        return Margins.of(on_both_sides, self.models_bias, self.unsupported_bias, confidence)
 
 
 def _beside_the_gain(parts: Sequence[Assessment]) -> list[list[Any]]:

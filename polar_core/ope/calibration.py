@@ -60,9 +60,13 @@ class Calibrator:
         counts[:, 0] = 0
 
         guessed = _guessed_shares(mass, counts)
-        ratios = _isotonic_ratios((mass * (1 - guessed)).sum(axis=0), counts.sum(axis=0))
+        supported = mass * (1 - guessed)
+        # The few exceptions among pairs that are all but never seen carry those pairs' weight, and nobody else does.
+        ratios = np.empty_like(mass)
+        ratios[:_NEVER] = _isotonic_ratios(supported[:_NEVER].sum(axis=0), counts[:_NEVER].sum(axis=0))
+        ratios[_NEVER] = _isotonic_ratios(supported[_NEVER], counts[_NEVER])
         unsupported = assigned * guessed.astype(np.float32).ravel()[cells] if guessed.any() else None
-        return Calibration(ratios[bins[self.taken]], unsupported)
+        return Calibration(ratios.ravel()[cells[self.taken]], unsupported)
 
     def _bins(self, expected: Floats) -> Ints:
         ratios = (expected / self.behaviour).clip(np.exp(-_LOG_RANGE), np.exp(_LOG_RANGE))
@@ -73,24 +77,25 @@ class Calibrator:
 def _guessed_shares(mass: Floats, counts: Floats) -> Floats:
     """Shape (kinds, bins): the share of the policy's probability that the decisions seen cannot stand for.
 
-    Among pairs that were never seen, it is the excess over the clinicians' own few exceptions. Among scarce pairs, each
-    decision may stand for sqrt(M) of the M that the policy assigns, and one more decision is granted than was seen:
+    Each decision may stand for c = sqrt(M) of the M that the policy assigns. So within one kind of pair
 
-        guess = max over t of  mass(ratio >= t) - sqrt(M) (count(ratio >= t) + 1)
+        excess = max over t of  mass(ratio >= t) - c * count(ratio >= t)
 
-    An ordinary pair is never a guess. If its action is rare for everybody, the sampling error says so.
+    For pairs that such patients never got, all of the excess is a guess. Among scarce pairs a short run without any
+    decision is chance, so the guess grows from none of an excess of c / 2 to all of one of 3 c / 2. An ordinary pair
+    is never a guess: if its action is rare for everybody, the sampling error says so.
     """
+    cap = weight_cap(max(mass.sum(), 1))
     shares = np.zeros_like(mass)
-    never_mass = mass[_NEVER].sum()
-    if never_mass > counts[_NEVER].sum():
-        shares[_NEVER] = 1 - counts[_NEVER].sum() / never_mass
-
-    mass_above = np.cumsum(mass[_SCARCE, ::-1])[::-1]
-    count_above = np.cumsum(counts[_SCARCE, ::-1])[::-1]
-    excess = mass_above - weight_cap(max(mass.sum(), 1)) * (count_above + 1)
-    first = int(excess.argmax())
-    if excess[first] > 0:
-        shares[_SCARCE, first:] = excess[first] / mass_above[first]
+    for kind in (_SCARCE, _NEVER):
+        mass_above = np.cumsum(mass[kind, ::-1])[::-1]
+        count_above = np.cumsum(counts[kind, ::-1])[::-1]
+        excesses = mass_above - cap * count_above
+        first = int(excesses.argmax())
+        excess = excesses[first]
+        if excess > 0:
+            guess = excess if kind == _NEVER else excess * np.clip(excess / cap - 0.5, 0, 1)
+            shares[kind, first:] = guess / mass_above[first]
     return shares
 
 

@@ -39,9 +39,11 @@ class Estimates:
     @classmethod
     def stack(cls, axis: str, parts: Mapping[str, "Estimates"]) -> "Estimates":
         """Estimates with the same axes, side by side along a new last one."""
-        value = np.stack([part.value for part in parts.values()], axis=-1)
-        influence = np.stack([part.influence for part in parts.values()], axis=-2)
-        return cls(value, influence, {**next(iter(parts.values())).axes, axis: tuple(parts)})
+        axes = next(iter(parts.values())).axes
+        aligned = [part._lined_up(axes) for part in parts.values()]
+        value = np.stack([part.value for part in aligned], axis=-1)
+        influence = np.stack([part.influence for part in aligned], axis=-2)
+        return cls(value, influence, {**axes, axis: tuple(parts)})
 
     @classmethod
     def average(cls, splits: Sequence["Estimates"]) -> "Estimates":
@@ -50,10 +52,12 @@ class Estimates:
         Influences are averaged unit by unit, so splits that reuse the same people do not count as new evidence. If a
         split has a value but no finite influence, the mean has no interval either.
         """
+        axes = splits[0].axes
+        splits = [split._lined_up(axes) for split in splits]
         count = sum(np.isfinite(split.value).astype(int) for split in splits)
         value = sum(np.nan_to_num(split.value) for split in splits) / np.where(count, count, np.nan)
         total = sum(np.where(np.isfinite(s.value)[..., None], s.influence.astype(np.float64), 0) for s in splits)
-        return cls(value, total / np.maximum(count, 1)[..., None], splits[0].axes)
+        return cls(value, total / np.maximum(count, 1)[..., None], axes)
 
     def labelled(self, **axes: Sequence[Hashable]) -> "Estimates":
         """Name every axis, in order."""
@@ -65,14 +69,39 @@ class Estimates:
         """The estimates at these labels, without their axes."""
         if unknown := labels.keys() - self.axes.keys():
             raise KeyError(f"expected some of the axes {list(self.axes)}, got {sorted(unknown)}")
-        index = tuple(own.index(labels[name]) if name in labels else slice(None) for name, own in self.axes.items())
-        axes = {name: own for name, own in self.axes.items() if name not in labels}
+        index = tuple(axis.index(labels[name]) if name in labels else slice(None) for name, axis in self.axes.items())
+        axes = {name: axis for name, axis in self.axes.items() if name not in labels}
         return Estimates(np.asarray(self.value[index]), self.influence[index], axes)
 
     def __add__(self, other: "Estimates") -> "Estimates":
-        """On the same units. `other` may lack some of these axes."""
-        index = tuple(slice(None) if name in other.axes else None for name in self.axes) if other.axes else ()
-        return Estimates(self.value + other.value[index], self.influence + other.influence[index], self.axes)
+        """On the same units. Axes and labels are lined up by name, and one side may lack some of the other's axes."""
+        if self.influence.shape[-1] != other.influence.shape[-1]:
+            counts = f"{self.influence.shape[-1]} and {other.influence.shape[-1]}"
+            raise ValueError(f"expected estimates on the same units, got {counts} units")
+        if self.axes.keys() < other.axes.keys():
+            return other + self
+        other = other._lined_up(self.axes)
+        return Estimates(self.value + other.value, self.influence + other.influence, self.axes)
+
+    def _lined_up(self, axes: Mapping[str, tuple[Hashable, ...]]) -> "Estimates":
+        """In the order of these axes and of their labels, ready to broadcast. Unlabelled ones go by position."""
+        if not self.axes:
+            return self
+        if unknown := self.axes.keys() - axes.keys():
+            raise ValueError(f"expected some of the axes {list(axes)}, got {sorted(unknown)}")
+        value = self.value
+        influence = self.influence
+        for place, (name, labels) in enumerate(self.axes.items()):
+            if labels == axes[name]:
+                continue
+            if len(labels) != len(axes[name]) or set(labels) != set(axes[name]) or len(set(labels)) < len(labels):
+                raise ValueError(f"expected the labels {list(axes[name])} on the axis {name!r}, got {list(labels)}")
+            positions = [labels.index(label) for label in axes[name]]
+            value = value.take(positions, axis=place)
+            influence = influence.take(positions, axis=place)
+        order = [list(self.axes).index(name) for name in axes if name in self.axes]
+        index = tuple(slice(None) if name in self.axes else None for name in axes)
+        return Estimates(value.transpose(order)[index], influence.transpose(*order, -1)[index])
 
     def __neg__(self) -> "Estimates":
         return Estimates(-self.value, -self.influence, self.axes)
@@ -90,10 +119,10 @@ class Estimates:
 
     def subgroup(self, members: Bools) -> "Estimates":
         """For estimates that are means over the units: the same means over `members` alone."""
-        own = Estimates.mean(self.value[..., None] + max(len(members) - 1, 1) * self.influence[..., members])
+        within = Estimates.mean(self.value[..., None] + max(len(members) - 1, 1) * self.influence[..., members])
         influence = np.zeros_like(self.influence)
-        influence[..., members] = own.influence
-        return Estimates(own.value, influence, self.axes)
+        influence[..., members] = within.influence
+        return Estimates(within.value, influence, self.axes)
 
     def interval(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
         """Student's interval, as its lower and upper limits.

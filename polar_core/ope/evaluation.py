@@ -141,7 +141,9 @@ def evaluate_policies(
         q_model: A scikit-learn regressor, in place of our own Q models.
     """
     outcomes = outcomes or [Outcome("reward", data.rewards)]
-    adjustment = adjustment or fit_adjustment(data, outcomes, n_folds=settings.behaviour_folds, seed=seed)
+    if adjustment is None:
+        repeats = settings.repeats or 1
+        adjustment = fit_adjustment(data, outcomes, n_folds=settings.behaviour_folds, seed=seed, repeats=repeats)
     if data.propensities is None:
         data = replace(data, propensities=taken(adjustment.behaviour, data.actions).T)
     clusters = data.groups if clusters is None else clusters
@@ -154,7 +156,8 @@ def evaluate_policies(
     places += [(labels.index(policy), labels.index(reference)) for policy, reference in pairs]
     gains = slice(len(labels))
     contrasts = slice(len(labels), None)
-    folds = patient_folds(data.groups, settings.q_folds, np.random.default_rng(seed))
+    # More folds steady a linear regression as repeats would, and cost less.
+    folds = patient_folds(data.groups, settings.q_folds * adjustment.repeats, np.random.default_rng(seed))
     compared = np.array(places, dtype=int).reshape(-1, 2)
     decisions = Decisions(data, adjustment, list(policies.values()), compared, folds, settings.clip)
     inputs = [stage_inputs(adjustment.data, k, stage.rows) for k, stage in enumerate(decisions.stages)]

@@ -1,6 +1,6 @@
 """The interval behind a verdict, and those of the other estimators.
 
-The primary estimate of a difference has a sampling error s, and a bias of at most B = B_models + B_positivity:
+The primary estimate has a sampling error s, and on each side a bias of at most B = B_models + B_positivity:
 
     interval = estimate +- s * cv(B / s),    cv(t) = the `confidence` quantile of |Z + t|, for a standard normal Z
 

@@ -15,8 +15,10 @@ from polar_core.ope.sensitivity import worst_case_losses
 from polar_core.ope.verdict import PRIMARY_ESTIMATOR
 
 UNSUPPORTED_HARM = 4.0
-"""The harm that an unsupported action may do, in standard deviations of the remaining return about its prediction. It
-is a judgement: the data say nothing of it."""
+"""The harm that an unsupported action may do beyond its prediction, in standard deviations of the remaining return
+about that. It is a judgement: the data say nothing of it."""
+UNSUPPORTED_BENEFIT = 0.5
+"""The good that it may do, as a share of that harm. It is less, since clinicians avoid an action for a reason."""
 
 
 class OutcomeResult(NamedTuple):
@@ -67,7 +69,7 @@ def evaluate_outcome(decisions: Decisions, inputs: list[Floats], outcome: Outcom
         noise=_noise(decisions, weighting.relative, residuals, known),
         drift=drift[policy] - drift[reference],
         differs=changes[policy] | changes[reference],
-        unsupported_effects=_unsupported_effects(decisions, outcome, rewards, return_residuals, known),
+        unsupported_effects=_unsupported_effects(decisions, outcome, q_values["plain"].v, return_residuals),
     )
 
     # 4. What a hidden confounder could take from each policy's value.
@@ -151,17 +153,30 @@ def _drift(decisions: Decisions, outcome: Outcome) -> Floats:
     return drift
 
 
-def _unsupported_effects(
-    decisions: Decisions, outcome: Outcome, rewards: Floats, return_residuals: Floats, known: Bools
-) -> Floats:
-    """Those of `Contributions`."""
-    to_come = np.cumsum(rewards[::-1], axis=0)[::-1]
-    spread = np.array([values[rows].std() if rows.any() else 0 for values, rows in zip(to_come, known, strict=True)])
+def _unsupported_effects(decisions: Decisions, outcome: Outcome, v: Floats, return_residuals: Floats) -> Floats:
+    """Those of `Contributions`: the harm and the benefit, within the room that the range of the returns leaves."""
+    known = known_rows(decisions.data, outcome)
+    to_come = np.cumsum(known_rewards(decisions.data, outcome)[::-1], axis=0)[::-1]
+    spread, lowest, highest = np.zeros((3, len(known)))
+    for k in np.flatnonzero(known.any(axis=1)):
+        values = to_come[k, known[k]]
+        spread[k] = values.std()
+        lowest[k] = values.min()
+        highest[k] = values.max()
+    if outcome.bounds:  # nobody may have died yet
+        lowest = np.minimum(lowest, outcome.bounds[0])
+        highest = np.maximum(highest, outcome.bounds[1])
+
+    # The value that the Q models give to the patients who get such an action, (P + 1, K).
+    unsupported = decisions.unsupported + 1e-9 * known
+    predicted = np.einsum("pkn,pkn->pk", unsupported, v) / unsupported.sum(axis=-1).clip(1e-30)
     noise = np.sqrt(_mean_square(return_residuals, known))
     harm = np.maximum(UNSUPPORTED_HARM * noise, spread)
-    harm = np.minimum(harm, np.ptp(outcome.bounds) if outcome.bounds else np.inf)
-    benefit = harm
+    benefit = UNSUPPORTED_BENEFIT * harm
     lowers, raises = (harm, benefit) if outcome.better == "higher" else (benefit, harm)
+    lowers = np.minimum(lowers, predicted - lowest).clip(0)
+    raises = np.minimum(raises, highest - predicted).clip(0)
+
     policy, reference = decisions.pairs.T
     effects = [[lowers[policy], raises[reference]], [raises[policy], lowers[reference]]]
     return np.array(effects).transpose(2, 0, 1, 3)

@@ -14,25 +14,31 @@ STRENGTHS = np.array([1, 1.05, 1.1, 1.25, 1.5, 1.75, 2, 2.5, 3, 4, 6, 10])
 """The values of L."""
 
 
-def worst_case_losses(surprises: Floats, exposure: Floats, known: Bools) -> Floats:
+def worst_case_losses(residuals: Floats, exposure: Floats, known: Bools) -> Floats:
     """Shape (P, strengths): how far each policy's value may lie below its estimate.
 
     Args:
-        surprises: Shape (P, K, n): the remaining return minus Q, with higher being better.
-        exposure: Shape (P, K, n): each decision's share of the weights, times 1 - b.
+        residuals: Shape (P, K, n): the remaining return minus Q, with higher being better.
+        exposure: Shape (P, K, n): each decision's share of the weights, times the part of its ratio that stands for
+            patients whose clinician chose otherwise. For a plain policy that part is 1 - b.
         known: Shape (K, n): the decisions whose outcome was recorded.
     """
-    losses = np.zeros((len(surprises), len(STRENGTHS)))
+    losses = np.zeros((len(residuals), len(STRENGTHS)))
     for k, rows in enumerate(known):
         if not rows.any():
             continue
-        values, weights = (each[:, k].compress(rows, axis=1) for each in (surprises, exposure))
-        ordered, total, mean = np.sort(values, axis=1), weights.sum(axis=1), np.einsum("pn,pn->p", weights, values)
+        values = residuals[:, k].compress(rows, axis=1)
+        weights = exposure[:, k].compress(rows, axis=1)
+        ordered = np.sort(values, axis=1)
+        total_weight = weights.sum(axis=1)
+        total = np.einsum("pn,pn->p", weights, values)
         for place, strength in enumerate(STRENGTHS):
             level = 1 / (1 + strength)
             quantile = ordered[:, int(level * ordered.shape[1])]
-            capped = np.einsum("pn,pn->p", weights, np.minimum(values, quantile[:, None]))
-            losses[:, place] += (strength - 1 / strength) * (level * mean + (1 - level) * quantile * total - capped)
+            # The pinball loss of x at q is level * x + (1 - level) * q - min(x, q).
+            below = np.einsum("pn,pn->p", weights, np.minimum(values, quantile[:, None]))
+            pinball = level * total + (1 - level) * quantile * total_weight - below
+            losses[:, place] += (strength - 1 / strength) * pinball
     return losses
 
 

@@ -38,7 +38,7 @@ SECOND_OPINIONS = ("wdr",)
 MIN_PATIENTS = 100
 MIN_ESS = 30.0
 MAX_UNSUPPORTED_IF_AHEAD = 0.05
-MAX_UNSUPPORTED_IF_BEHIND = 1 / 3
+MAX_UNSUPPORTED_IF_BEHIND = 0.45
 """The share of patients who may get an unsupported action at one stage, from the policy that seems better and from the
 other. With more, no allowance for them is trusted."""
 _SLIGHT_SHARE = 0.02
@@ -64,9 +64,9 @@ class Findings(NamedTuple):
     gain: float
     sampling: float
     """The half-width that sampling error alone would need."""
-    models_bias: float = 0.0
+    models_bias: tuple[float, float] = (0.0, 0.0)
     unsupported_bias: tuple[float, float] = (0.0, 0.0)
-    """How far the true gain may lie below the estimate because of unsupported actions, and how far above."""
+    """For each of the two causes, how far the true gain may lie below the estimate, and how far above."""
     confidence: float = 0.95
     ess: tuple[float, ...] = (math.inf,)
     """Of the capped weights, by stage."""
@@ -91,12 +91,13 @@ class Findings(NamedTuple):
     @property
     def margins(self) -> Margins:
         """Those between the estimate and the limit that faces 0."""
-        return self._margins(np.array(self.unsupported_bias[0 if self.gain > 0 else 1]))
+        side = 0 if self.gain > 0 else 1
+        return Margins(*(margin[side] for margin in self._both_margins()))
 
     @property
     def distances(self) -> tuple[float, float]:
         """From the estimate down to the lower limit, and up to the upper one."""
-        below, above = self._margins(np.array(self.unsupported_bias)).total.tolist()
+        below, above = self._both_margins().total.tolist()
         return below, above
 
     @property
@@ -114,8 +115,9 @@ class Findings(NamedTuple):
         sign = math.copysign(1, self.gain)
         return next((name for name, other in self.others.items() if max(sign * other.low, sign * other.high) < 0), None)
 
-    def _margins(self, unsupported_bias: np.ndarray) -> Margins:
-        return Margins.of(np.array(self.sampling), np.array(self.models_bias), unsupported_bias, self.confidence)
+    def _both_margins(self) -> Margins:
+        sampling = np.full(2, self.sampling)
+        return Margins.of(sampling, np.array(self.models_bias), np.array(self.unsupported_bias), self.confidence)
 
 
 def held(value: float, bounds: tuple[float, float]) -> float:

@@ -16,6 +16,9 @@ class EvaluationSettings(FrozenSettings):
     """Folds by patient of the behaviour model, the model of loss to follow-up, and the scores."""
     q_folds: int = Field(default=5, ge=2, le=20)
     """Folds by patient of the Q models of `sdr`, `dr`, `wdr` and `fqe`."""
+    repeats: int | None = Field(default=None, ge=1, le=20)
+    """Draws of the folds whose predictions are averaged. By default a study, whose splits differ anyway, has one, and
+    `evaluate` has up to five where the table is small and wide."""
     clip: float | None = Field(default=None, ge=1)
     """Upper limit on cumulative importance weights. Off by default."""
     confidence: float = Field(default=0.95, ge=0.5, lt=1)

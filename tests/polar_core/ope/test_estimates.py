@@ -36,3 +36,19 @@ def test_labels_survive_storage_and_wrong_ones_are_named():
         MEANS.sel(stage=1)
     with pytest.raises(ValueError, match=r"shape \(2, 3\)"):
         MEANS.labelled(outcome="ab")
+
+
+def test_labels_are_lined_up_in_any_order_or_refused():
+    outcomes, policies = MEANS.axes.values()
+    turned = Estimates.mean(VALUES[::-1, [2, 0, 1]].transpose(1, 0, 2))
+    turned = turned.labelled(policy=[policies[2], *policies[:2]], outcome=outcomes[::-1])
+    assert not (MEANS - turned).value.any()
+    assert not (turned - MEANS).influence.any()
+    assert_same(Estimates.average([MEANS, turned]), MEANS)
+    assert_same(MEANS.sel(outcome="a") - MEANS, Estimates.mean(VALUES[:1] - VALUES))
+    with pytest.raises(ValueError, match="labels"):
+        MEANS - MEANS.labelled(outcome="ac", policy=policies)
+    with pytest.raises(ValueError, match="axes"):
+        MEANS.sel(outcome="a") + MEANS.sel(policy=policies[0])
+    with pytest.raises(ValueError, match="same units"):
+        MEANS + MEANS.clustered(np.zeros(50, int), 1)

@@ -55,8 +55,8 @@ def test_usual_care_gains_exactly_nothing_and_a_plain_policy_is_a_special_case(s
     assert not result.changed_share[:2].any()
     np.testing.assert_allclose(result.values.value[:, 2], result.values.value[:, 3], atol=1e-4)
     np.testing.assert_allclose(result.confounding_losses[:, 2], result.confounding_losses[:, 3], atol=1e-4)
-    widths = result.contrasts.margins(0.95).total[0, :, 0]
-    assert widths == pytest.approx([0, result.everyone.margins(0.95).total[0, 2, 0]], abs=1e-3)
+    widths = result.contrasts.margins(0.95).total[0, :, 0].max(axis=-1)
+    assert widths == pytest.approx([0, result.everyone.margins(0.95).total[0, 2, 0].max()], abs=1e-3)
 
 
 @pytest.mark.parametrize("known", [True, False])
@@ -74,7 +74,7 @@ def test_every_estimator_finds_the_value_of_a_change(known):
     gains = result.gains.sel(outcome="reward", policy=0.8)
     assert gain > 0.15
     assert (np.abs(gains.value - gain) < 3 * np.linalg.norm(gains.influence, axis=-1) + 0.01).all()
-    bold, timid = result.everyone.margins(0.95).total[0, :, 0]
+    bold, timid = result.everyone.margins(0.95).total[0, :, 0].max(axis=-1)
     assert timid < bold / 40 < 0.001
     assert result.confounding_losses[0, 1, -1] < result.confounding_losses[0, 0, -1] / 40
 

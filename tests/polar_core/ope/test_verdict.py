@@ -10,6 +10,7 @@ from polar_core.ope.intervals import half_width
 from polar_core.ope.verdict import Cause, Difference, Findings, verdict
 
 GAIN, LOSS, UNSURE = Difference(1, 0.5, 1.5), Difference(-1, -1.5, -0.5), Difference(-0.2, -3, 2)
+PAIRS = ("models_bias", "unsupported_bias", "unsupported_patients", "in_sample")
 CASES = [
     ({}, "better", "gain", "above 0"),
     ({"gain": 60.8, "sampling": 59.2}, "better", "gain", ", +1.60 to +120,"),
@@ -22,7 +23,7 @@ CASES = [
     ({"ess": (29.9, 12)}, "cannot tell", "thin_support", "capped ESS of 12"),
     ({"sampling": nan}, "cannot tell", "thin_support", "thin support"),
     ({"ess": (400, 90, 29, 3)}, "cannot tell", "weights_died_out", "at stage 3 of 4"),
-    ({"models_bias": 0.6}, "cannot tell", "models_disagree", "-0.0196 to +2.02"),
+    ({"models_bias": (0.6, 0.6)}, "cannot tell", "models_disagree", "-0.0196 to +2.02"),
     ({"unsupported_bias": (0.6, 0), "unsupported_share": 0.031}, "cannot tell", "positivity", "3.1% of"),
     ({"unsupported_bias": (0.6, 0), "unsupported_share": 0.01}, "cannot tell", "includes_zero", "-0.0196 to +1.50"),
     ({"unsupported_bias": (0.1, 0.1), "unsupported_patients": (0.02, 0)}, "better", "gain", "+0.464 to"),
@@ -46,7 +47,7 @@ def test_the_rule_and_its_mirror_image(changes, expected, cause, words):
     swapped = findings._replace(
         gain=-findings.gain,
         others={name: Difference(-other.value, -other.high, -other.low) for name, other in findings.others.items()},
-        **{name: getattr(findings, name)[::-1] for name in ("unsupported_bias", "unsupported_patients", "in_sample")},
+        **{name: getattr(findings, name)[::-1] for name in PAIRS},
     )
     assert verdict(swapped).cause == {"gain": "loss", "loss": "gain"}.get(cause, cause)
 
