@@ -89,7 +89,7 @@ class World:
 
     @cached_property
     def gain(self) -> float:
-        """The plain policy's true gain, were nobody lost: exactly 0 where the drug does nothing, else to about 0.005."""
+        """The plain policy's true gain, were nobody lost: exactly 0 where the drug does nothing, else within 0.005."""
         return self._gain_of("plain")
 
     @cached_property

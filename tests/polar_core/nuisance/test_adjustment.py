@@ -38,8 +38,8 @@ def test_a_true_propensity_finds_no_guess_and_does_not_widen_the_interval(chance
 
 def test_a_trial_of_sites_counts_each_site_once():
     rng = np.random.default_rng(0)
-    sites = np.repeat(np.arange(12), 40)
-    size, effect = rng.normal(size=(2, 12))
+    sites = np.repeat(np.arange(20), 24)
+    size, effect = rng.normal(size=(2, 20))
     treated = (sites % 2)[:, None]
     x = np.column_stack([size[sites], rng.normal(size=480)])
     rewards = (effect[sites] + rng.normal(size=480))[:, None]
@@ -47,9 +47,9 @@ def test_a_trial_of_sites_counts_each_site_once():
     result = evaluated(data, {"all": always(data, 1), "none": always(data, 0)}, pairs=[("all", "none")])
     assert not result.contrasts.unsupported_share.any()
     assert result.n_patients == 480
-    means = rewards.reshape(6, 2, 40).mean(axis=2)
-    by_t_test = 2.23 * np.sqrt(means.var(axis=0, ddof=1).sum() / 6)
-    assert by_t_test < result.contrasts.margins(0.95).total.max() < 2.2 * by_t_test
+    means = rewards.reshape(10, 2, 24).mean(axis=2)
+    by_t_test = 2.1 * np.sqrt(means.var(axis=0, ddof=1).sum() / 10)
+    assert by_t_test < result.contrasts.margins(0.95).total.max() < 1.7 * by_t_test
 
 
 def test_the_behaviour_model_describes_the_weighted_population():
