@@ -30,7 +30,9 @@ def run_simulation(
         workers: Worker processes. By default, one per core.
         dask: The address of a Dask scheduler. Without one, this machine does the work.
     """
-    runner, folder, timings = PrefectRunner(dask), RunFolder(out), Timings()
+    runner = PrefectRunner(dask)
+    folder = RunFolder(out)
+    timings = Timings()
     with folder.locked(), details_kept(folder.work / "error.log"), folder.staging() as stage:
         checkpoints = Checkpoints(folder.work / "simulation", code_version(), keep=1)
         units = [WorkUnit(job.key, "Simulate", f"Simulate {job.name}", job_arrays, (job,)) for job in jobs(settings)]

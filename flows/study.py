@@ -56,7 +56,8 @@ def scheduled_study(source: Path, out: Path, settings: Settings = DEFAULTS, dask
         dask: The address of a Dask scheduler. Without one, this machine does the work.
     """
     _exit_with_parent()
-    runner, folder = PrefectRunner(dask), RunFolder(out)
+    runner = PrefectRunner(dask)
+    folder = RunFolder(out)
     with folder.locked(), details_kept(folder.work / "error.log"):
         run, manifest = job.run_on_schedule(runner, folder, source, _with_preset(settings))
         _post_artifacts(manifest)

@@ -72,10 +72,10 @@ def run_into(
         runner.tell("Input and settings are unchanged, so the results in this folder stand.")
         interim.remove(folder)
         return manifest
-    from_own_cohort = isinstance(source, Path) and source.resolve().is_relative_to((folder.path / COHORT).resolve())
+    from_this_folder = isinstance(source, Path) and source.resolve().is_relative_to((folder.path / COHORT).resolve())
     with folder.staging() as stage:
         manifest = Build(runner, folder, inputs, settings, timings, report).results(stage, previous=folder.path)
-        folder.publish(stage, spare=COHORT if from_own_cohort else None)
+        folder.publish(stage, spare=COHORT if from_this_folder else None)
     interim.remove(folder)
     return manifest
 
@@ -83,7 +83,8 @@ def run_into(
 def run_on_schedule(runner: Runner, folder: RunFolder, source: Path, settings: Settings) -> tuple[Path, Manifest]:
     """Add a run to the history in a locked folder. Returns the run's own folder, and its manifest."""
     history.check_history(folder)
-    timings, latest = Timings(), history.latest_run(folder)
+    timings = Timings()
+    latest = history.latest_run(folder)
     inputs = gather_inputs(runner, folder, source, settings, timings)
     with folder.staging() as stage:
         if manifest := latest.finished(inputs.result_key(settings)):

@@ -194,7 +194,8 @@ def _odd_character(text: str, error: str) -> str | None:
     """Name what a word processor or a web page put where TOML fails, since it looks like what belongs there."""
     if not (place := re.search(r"line (\d+), column (\d+)", error)):
         return None
-    line, column = int(place[1]), int(place[2])
+    line = int(place[1])
+    column = int(place[2])
     for character in text.split("\n")[line - 1][column - 1 :][:1]:
         kind = unicodedata.category(character)
         if not character.isascii() and (cure := _CURE_BY_CATEGORY.get(kind)):

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -44,7 +44,7 @@ AnyPolicy = Policy | ModifiedPolicy
 class Learner(Protocol):
     """A way to get a policy from observed care. POLAR, each baseline and a user's own are all learners."""
 
-    def fit(self, data: Trajectories, *, seed: int) -> Policy:
+    def fit(self, data: Trajectories, *, seed: int) -> AnyPolicy:
         """`data` has states scaled to [0, 1], without gaps. The policy will be asked about histories scaled alike."""
         ...
 
@@ -163,7 +163,7 @@ class CheckedLearner:
             "`modified_probabilities(self, histories)` if it changes the clinician's choice."
         )
         require_methods(policy, f"What the learner {self.name!r} returned", "probabilities", cure=cure)
-        return _CheckedPolicy(self.name, policy, data.n_actions)
+        return _CheckedPolicy(self.name, cast(Policy, policy), data.n_actions)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ from .asking import Question
 from .saved import SavedPolicy
 
 EXPLANATION_COLUMNS = ("id", "stage", "action", "rival", "feature", "contribution")
-BASELINE, TOGETHER = "(baseline)", "(all features together)"
+BASELINE = "(baseline)"
+TOGETHER = "(all features together)"
 CAVEATS = {
     "polar": (
         "Contributions describe the policy, not causes: they say how its log-odds of the action against the rival "

@@ -36,7 +36,8 @@ def rules(policy: TreePolicy, scaling: Scaling, schema: Schema, training: Trajec
                     conditions.append(_on_action(schema, source.stage, coordinate or 0, above, below))
                 else:
                     values = training.states[source.stage][training.at_risk(stage), source.feature]
-                    fitted, gaps = scaling.stages[source.stage], bool(np.isnan(values).any())
+                    fitted = scaling.stages[source.stage]
+                    gaps = bool(np.isnan(values).any())
                     conditions.append(_on_feature(schema, source, stage, fitted, above, below, gaps=gaps))
             choices = [domain_of(schema).action_name(schema, stage, action) for action in leaf.ranking[:2]]
             otherwise = choices[1] if leaf.substituted else ""
@@ -62,14 +63,18 @@ def _on_feature(
     *,
     gaps: bool,
 ) -> str:
-    feature, name = source.feature or 0, source_name(schema, source, now)
-    own = [(each, category) for each in schema.stages[source.stage].variables for category in each.categories or [None]]
-    variable, category = [pair for pair in own if pair[0].features][feature]
+    feature = source.feature or 0
+    name = source_name(schema, source, now)
+    columns = [
+        (each, category) for each in schema.stages[source.stage].variables for category in each.categories or [None]
+    ]
+    variable, category = [pair for pair in columns if pair[0].features][feature]
 
     def threshold(cut: Cut) -> float:
         return _roundest(*(float(scaling.raw(np.array(end))[feature]) for end in (cut.low, cut.high)))
 
-    low, high = threshold(above) if above else -np.inf, threshold(below) if below else np.inf
+    low = threshold(above) if above else -np.inf
+    high = threshold(below) if below else np.inf
     unit = domain_of(schema).units.get(variable.name)
     if category is not None:
         text = f"{name} is {'' if above else 'not '}{category}"
@@ -82,7 +87,8 @@ def _on_feature(
 def _roundest(low: float, high: float) -> float:
     """The number with the fewest digits from `low` to below `high`: it parts the training rows as the cut does."""
     slack = min(1e-5 * max(abs(low), abs(high)), (high - low) / 4)  # scaled values have single precision
-    low, high = low - slack, high - slack
+    low = low - slack
+    high = high - slack
     if not low < high:
         return low
     for digits in count(-int(np.log10(max(abs(low), abs(high)))) - 1):
@@ -92,7 +98,8 @@ def _roundest(low: float, high: float) -> float:
 
 
 def _on_action(schema: Schema, stage: int, coordinate: int, above: Cut | None, below: Cut | None) -> str:
-    known, when = schema.stages[stage], f"at stage {stage + 1}"
+    known = schema.stages[stage]
+    when = f"at stage {stage + 1}"
     if not known.coordinates:
         return f"action {when} was {'' if above else 'not '}{known.actions[coordinate]}"
     levels = np.unique(known.action_coordinates()[:, coordinate])

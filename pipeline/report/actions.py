@@ -14,7 +14,7 @@ from matplotlib.collections import QuadMesh
 from polar_core.data import Floats
 
 from ..domain import Drug
-from .charts import GREY, INK, Chart, Margins, Panel, label_rows, short_label
+from .charts import GREY, INK, Chart, Margins, Plot, label_rows, short_label
 from .run import Run
 from .weights import drawn_stages
 
@@ -33,25 +33,26 @@ def is_dose_grid(run: Run) -> bool:
 
 
 def actions_chart(run: Run) -> Chart:
-    stages, description = drawn_stages(run), "Share of patients given each action"
+    stages = drawn_stages(run)
+    description = "Share of patients given each action"
     if not is_dose_grid(run):
-        return Chart("actions", description, [_stage_panel(stage, shares_at(run, stage)) for stage in stages])
+        return Chart("actions", description, [_stage_plot(stage, shares_at(run, stage)) for stage in stages])
     rows = -(-len(stages) // _MAPS_PER_ROW)
     down, across = run.domain.drugs
     margins = Margins(left=0.8, right=0.06, top=0.24, bottom=0.54)
     drawn = run.actions[run.actions["stage"].isin(stages)].sort_values(["stage", down.coordinate, across.coordinate])
-    panels: list[Panel] = []
+    plots: list[Plot] = []
     for name in _names(run):
         maps = drawn.loc[drawn["name"] == name, "share"].to_numpy().reshape(-1, down.n_levels, across.n_levels)
-        panels.append(
-            Panel(
-                short_label(name, len(panels), 2.6),
+        plots.append(
+            Plot(
+                short_label(name, len(plots), 2.6),
                 partial(_draw_maps, run, stages, maps),
                 _CELL * (down.n_levels + _ROW_GAP) * rows,
                 margins,
             )
         )
-    return Chart("actions", description, panels, columns=3 if len(panels) > 4 else 2)
+    return Chart("actions", description, plots, columns=3 if len(plots) > 4 else 2)
 
 
 def shares_at(run: Run, stage: int) -> pd.DataFrame:
@@ -78,7 +79,8 @@ def _names(run: Run) -> list[str]:
 
 def _cells(axes: Axes, shares: Floats, left: float, top: float) -> None:
     """On a square-root scale of colour that all maps share, so that rare actions show and maps compare."""
-    x, y = left + np.arange(shares.shape[1] + 1), top + np.arange(shares.shape[0] + 1)
+    x = left + np.arange(shares.shape[1] + 1)
+    y = top + np.arange(shares.shape[0] + 1)
     colours = colormaps["Blues"](0.04 + 0.96 * np.sqrt(shares.ravel()))
     mesh = QuadMesh(np.stack(np.meshgrid(x, y), axis=-1), facecolors=colours, edgecolors="white", linewidths=0.6)
     axes.add_collection(mesh, autolim=False)
@@ -115,7 +117,7 @@ def _draw_maps(run: Run, stages: Sequence[int], maps: Floats, axes: Axes) -> Non
     axes.text(-3.8, (height + 1.1) / 2, _axis_label(run, down), ha="center", va="center", rotation=90, size=7)
 
 
-def _stage_panel(stage: int, shares: pd.DataFrame) -> Panel:
+def _stage_plot(stage: int, shares: pd.DataFrame) -> Plot:
     labels = [short_label(str(action), number, _LABEL_WIDTH) for number, action in enumerate(shares.index, start=1)]
     values = shares.to_numpy().T
     if len(labels) > MAX_ACTIONS:
@@ -131,6 +133,4 @@ def _stage_panel(stage: int, shares: pd.DataFrame) -> Panel:
         axes.spines["bottom"].set_visible(False)
 
     bottom = 0.25 + min(0.065 * max(map(len, labels)), _LABEL_WIDTH)
-    return Panel(
-        f"Stage {stage}: patients given each action, %", draw, 0.18 * len(values), Margins(1.15, bottom=bottom)
-    )
+    return Plot(f"Stage {stage}: patients given each action, %", draw, 0.18 * len(values), Margins(1.15, bottom=bottom))

@@ -1,4 +1,4 @@
-"""Charts are made of panels as wide as a phone. The page lets them flow, and a figure's file sets them in a grid."""
+"""Charts are made of plots as wide as a phone. The page lets them flow, and a figure's file sets them in a grid."""
 
 import io
 import math
@@ -19,9 +19,15 @@ from matplotlib.textpath import text_to_path
 from matplotlib.transforms import Bbox
 
 WIDTH = 3.7
-"""Inches. Two panels fill a journal's page."""
-INK, GREY, FAINT = "#1c2430", "#5d6775", "#e4e7eb"
-BLUE, SKY, ORANGE, RED = "#0072B2", "#56B4E9", "#E69F00", "#D55E00"  # from Okabe and Ito
+"""Inches. Two plots fill a journal's page."""
+INK = "#1c2430"
+GREY = "#5d6775"
+FAINT = "#e4e7eb"
+# These four are from Okabe and Ito, and stay apart for colour-blind readers.
+BLUE = "#0072B2"
+SKY = "#56B4E9"
+ORANGE = "#E69F00"
+RED = "#D55E00"
 AMBER = "#8a5a00"  # dark enough for text
 
 _FONT = "DejaVu Sans"
@@ -64,7 +70,7 @@ class Margins(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Panel:
+class Plot:
     title: str
     draw: Callable[[Axes], None]
     height: float
@@ -81,13 +87,13 @@ class Chart:
     name: str
     """The stem of its files."""
     description: str
-    panels: Sequence[Panel]
+    plots: Sequence[Plot]
     columns: int = 2
 
     def draw(self, folder: Path) -> list[Markup]:
-        """Save the figure as PNG and PDF, and return an `svg` element for each panel."""
+        """Save the figure as PNG and PDF, and return an `svg` element for each plot."""
         with matplotlib.style.context(["default", _STYLE]):  # the same bytes whatever the user's matplotlibrc says
-            figure, boxes = _figure(self.panels, min(self.columns, len(self.panels)))
+            figure, boxes = _figure(self.plots, min(self.columns, len(self.plots)))
             figure.savefig(folder / f"{self.name}.png", dpi=_PNG_DPI, pil_kwargs={"compress_level": 1})
             figure.savefig(folder / f"{self.name}.pdf", metadata={"CreationDate": None})
             return [self._svg(figure, index, box) for index, box in enumerate(boxes)]
@@ -98,7 +104,7 @@ class Chart:
         text = io.StringIO()
         matplotlib.rcParams["svg.hashsalt"] = f"{self.name}-{index}"  # ids that are repeatable, and unique on the page
         figure.savefig(text, format="svg", bbox_inches=box, metadata=_NO_METADATA)
-        return _for_html(text.getvalue(), f"{self.description}: {self.panels[index].title}")
+        return _for_html(text.getvalue(), f"{self.description}: {self.plots[index].title}")
 
 
 def short_label(label: str, number: int, inches: float = _LABEL_WIDTH) -> str:
@@ -132,22 +138,25 @@ def legend_above(axes: Axes, handles: Sequence[Any], columns: int) -> None:
     axes.legend(handles=handles, ncols=columns, loc="lower right", bbox_to_anchor=(1, 1))
 
 
-def _figure(panels: Sequence[Panel], columns: int) -> tuple[Figure, list[Bbox]]:
-    """The panels in a grid, and the part of it that each takes, in inches."""
-    cell = max(panel.outer_height for panel in panels)
-    figure, boxes = Figure(figsize=(WIDTH * columns, cell * math.ceil(len(panels) / columns))), []
+def _figure(plots: Sequence[Plot], columns: int) -> tuple[Figure, list[Bbox]]:
+    """The plots in a grid, and the part of it that each takes, in inches."""
+    cell = max(plot.outer_height for plot in plots)
+    figure = Figure(figsize=(WIDTH * columns, cell * math.ceil(len(plots) / columns)))
+    boxes = []
     to_fractions = figure.dpi_scale_trans - figure.transFigure
-    for index, panel in enumerate(panels):
-        left, top = WIDTH * (index % columns), figure.get_figheight() - cell * (index // columns)
-        outer, margins = Bbox.from_extents(left, top - panel.outer_height, left + WIDTH, top), panel.margins
+    for index, plot in enumerate(plots):
+        left = WIDTH * (index % columns)
+        top = figure.get_figheight() - cell * (index // columns)
+        outer = Bbox.from_extents(left, top - plot.outer_height, left + WIDTH, top)
+        margins = plot.margins
         inner = Bbox.from_extents(
             left + margins.left, outer.y0 + margins.bottom, outer.x1 - margins.right, top - margins.top
         )
         axes = figure.add_axes(inner.transformed(to_fractions).bounds)
         axes.set_title("", y=1)  # or each drawing would measure all the labels, to place a title
         corner = ((0.02 - margins.left) / inner.width, 1 + (margins.top - 0.17) / inner.height)
-        axes.text(*corner, panel.title, transform=axes.transAxes, weight="bold", size=8.5)
-        panel.draw(axes)
+        axes.text(*corner, plot.title, transform=axes.transAxes, weight="bold", size=8.5)
+        plot.draw(axes)
         boxes.append(outer)
     return figure, boxes
 

@@ -9,7 +9,7 @@ from matplotlib.ticker import FixedLocator, NullLocator
 
 from ..domain import Row
 from ..study.conclusions import is_guess
-from .charts import BLUE, GREY, INK, RED, Chart, Margins, Panel, label_rows, legend_above
+from .charts import BLUE, GREY, INK, RED, Chart, Margins, Plot, label_rows, legend_above
 from .run import Run
 
 _HEIGHT = 1.8
@@ -17,7 +17,8 @@ _TICKS = (1, 1.25, 1.5, 2, 3, 5, 10, 20)
 
 
 def confounding_chart(run: Run) -> Chart:
-    lead, panels = run.lead, []
+    lead = run.lead
+    plots = []
     curve = (
         run.rows("sensitivity", lead, outcome=lead["outcome"])
         if lead and not is_guess(lead) and not run.too_few
@@ -26,11 +27,11 @@ def confounding_chart(run: Run) -> Chart:
     if lead and any(np.isfinite(row["difference"]) for row in curve):
         recorded = run.confounders
         draw = partial(_draw_curve, run, lead, curve, recorded)
-        panels.append(Panel("The gain at worst, under a hidden confounder", draw, _HEIGHT, Margins(0.7, 0.2, 0.62)))
+        plots.append(Plot("The gain at worst, under a hidden confounder", draw, _HEIGHT, Margins(0.7, 0.2, 0.62)))
         if recorded:
             draw = partial(_draw_recorded, lead, recorded)
-            panels.append(Panel("The strength of recorded confounders", draw, _HEIGHT, Margins(1.5, 0.2, 0.62)))
-    return Chart("hidden-confounding", "Sensitivity to hidden confounding", panels)
+            plots.append(Plot("The strength of recorded confounders", draw, _HEIGHT, Margins(1.5, 0.2, 0.62)))
+    return Chart("hidden-confounding", "Sensitivity to hidden confounding", plots)
 
 
 def _strength_axis(axes: Axes, lead: Row, largest: float) -> list[object]:
@@ -61,7 +62,8 @@ def _draw_curve(run: Run, lead: Row, curve: Sequence[Row], recorded: Sequence[Ro
 
 def _draw_recorded(lead: Row, recorded: Sequence[Row], axes: Axes) -> None:
     median, high = (np.array([row[name] for row in recorded]) for name in ("odds_ratio_median", "odds_ratio_95"))
-    rows, largest = np.arange(len(recorded)), float(np.clip(1.1 * np.nanmax([*high, 2]), 1.1 * median.max(), None))
+    rows = np.arange(len(recorded))
+    largest = float(np.clip(1.1 * np.nanmax([*high, 2]), 1.1 * median.max(), None))
     handles: list[object] = [*axes.plot(median, rows, "o", ms=4, color=GREY, clip_on=False, label="median patient")]
     handles.append(axes.hlines(rows, median, high, color=GREY, lw=1, label="to the 95th percentile"))
     label_rows(axes, [row["feature"] for row in recorded], 1.4)

@@ -16,7 +16,7 @@ from ..domain import Row
 from ..study.columns import DIFFERENCE
 from ..study.conclusions import is_guess
 from ..study.wording.names import outcome_name
-from .charts import AMBER, BLUE, GREY, INK, ORANGE, RED, Chart, Margins, Panel, label_rows, legend_above
+from .charts import AMBER, BLUE, GREY, INK, ORANGE, RED, Chart, Margins, Plot, label_rows, legend_above
 from .run import Run
 
 _STYLES = ((BLUE, "o", 1.7, 4.2), (ORANGE, "s", 0.9, 2.8), (GREY, "D", 0.9, 2.8))
@@ -33,33 +33,34 @@ _TRUTH: dict[str, Any] = {"color": INK, "marker": "x", "markersize": 4.5, "marke
 def gains_chart(run: Run) -> Chart:
     """The primary estimator alone, beside each conclusion."""
     policies = run.merged_policies
-    panel = _panel(
+    plot = _plot(
         run, policies, f"{run.difference_title}, with {run.level} interval", [run.primary], [run.reward], run.reward
     )
 
     def draw(axes: Axes) -> None:
-        panel.draw(axes)
+        plot.draw(axes)
         for y, row in enumerate(policies):
             style = _CONCLUSION_STYLES[row["conclusion"]]
             axes.text(1.03, y, row["conclusion"], transform=axes.get_yaxis_transform(), va="center", size=7, **style)
 
-    return Chart("gains", "Forest plot", [replace(panel, draw=draw, margins=panel.margins._replace(right=0.6))])
+    return Chart("gains", "Forest plot", [replace(plot, draw=draw, margins=plot.margins._replace(right=0.6))])
 
 
 def estimators_chart(run: Run) -> Chart:
     titles = {run.reward: "The study's reward"}
     if run.second_outcome:
         titles[run.second_outcome] = outcome_name(run.second_outcome, run.domain)
-    panels = [
-        _panel(run, run.policies, title, run.shown_estimators, list(titles), outcome)
+    plots = [
+        _plot(run, run.policies, title, run.shown_estimators, list(titles), outcome)
         for outcome, title in titles.items()
     ]
-    return Chart("gains-by-estimator", f"{run.difference_title} by three estimators", panels)
+    return Chart("gains-by-estimator", f"{run.difference_title} by three estimators", plots)
 
 
 def axis_limits(points: Floats, others: Floats) -> tuple[float, float]:
     """Room for 0 and all `points`, and for as many of `others` as lie near them."""
-    points, others = np.append(points[np.isfinite(points)], 0.0), others[np.isfinite(others)]
+    points = np.append(points[np.isfinite(points)], 0.0)
+    others = others[np.isfinite(others)]
     reach = max(np.ptp(points) / 2, 2 * float(np.quantile(np.abs(others), 0.25)) if len(others) else 0) or 1.0
     shown = np.append(points, others.clip(points.min() - reach, points.max() + reach))
     margin = 0.06 * np.ptp(shown) or 1.0
@@ -73,16 +74,14 @@ def _numbers(run: Run, policies: list[Row], estimator: str, columns: Sequence[st
     return np.array(shown, dtype=np.float64)
 
 
-def _panel(
+def _plot(
     run: Run, policies: list[Row], title: str, estimators: Sequence[str], outcomes: Sequence[str], outcome: str
-) -> Panel:
+) -> Plot:
     points = [_numbers(run, policies, run.primary, ("difference", "true_difference"), each) for each in outcomes]
     others = [_numbers(run, policies, estimator, DIFFERENCE, each) for estimator in estimators for each in outcomes]
     limits = axis_limits(np.ravel(points), np.ravel(others))
     height = max(0.6, len(policies) * (0.13 + 0.075 * len(estimators)))
-    return Panel(
-        title, partial(_draw, run, policies, estimators, outcome, limits), height, Margins(left=1.15, top=0.48)
-    )
+    return Plot(title, partial(_draw, run, policies, estimators, outcome, limits), height, Margins(left=1.15, top=0.48))
 
 
 def _draw(
@@ -131,8 +130,10 @@ def _intervals(
     colour, marker, width, size = style
     value, low, high = numbers
     inset = 0.015 * (limits[1] - limits[0])
-    left, right = limits[0] + inset, limits[1] - inset
-    bounded, inside = np.isfinite(low) & np.isfinite(high), (value >= left) & (value <= right)
+    left = limits[0] + inset
+    right = limits[1] - inset
+    bounded = np.isfinite(low) & np.isfinite(high)
+    inside = (value >= left) & (value <= right)
     axes.hlines(y[bounded], low[bounded].clip(left, right), high[bounded].clip(left, right), colour, lw=width)
     for chosen, x, shape, fill in (
         (inside & bounded, value, marker, colour),

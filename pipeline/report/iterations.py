@@ -14,7 +14,7 @@ from polar_core.data import Floats
 
 from ..domain import Row
 from ..simulation.figures import BASELINE_STYLES, polar_style
-from .charts import GREY, INK, Chart, Margins, Panel, short_label
+from .charts import GREY, INK, Chart, Margins, Plot, short_label
 from .run import Run
 from .weights import ess_axis
 
@@ -29,17 +29,19 @@ def iterations_chart(run: Run) -> Chart:
     curves = wis.groupby(["name", "iteration"])[["value", "ess"]].mean()
     height = max(_HEIGHT, 1.1 * _LINE_HEIGHT * (len(run.policies) + 1))
     legend = 0.15 * math.ceil(len(run.settings["polar"]["c"]) / _LEGEND_COLUMNS) + 0.05
-    draw_values, draw_ess = partial(_draw_values, run, curves, height), partial(_draw_ess, run, curves)
-    panels = [
-        Panel("Value by weighted importance sampling", draw_values, height, Margins(left=0.62, right=1.2)),
-        Panel("Patients behind that value", draw_ess, height - legend, Margins(left=0.7, top=0.3 + legend)),
+    draw_values = partial(_draw_values, run, curves, height)
+    draw_ess = partial(_draw_ess, run, curves)
+    plots = [
+        Plot("Value by weighted importance sampling", draw_values, height, Margins(left=0.62, right=1.2)),
+        Plot("Patients behind that value", draw_ess, height - legend, Margins(left=0.7, top=0.3 + legend)),
     ]
-    return Chart("value-by-iteration", "Weighted importance sampling by iteration", panels)
+    return Chart("value-by-iteration", "Weighted importance sampling by iteration", plots)
 
 
 def spread(positions: Floats, gap: float) -> Floats:
     """The nearest places, in the same order, that are at least `gap` apart."""
-    order, steps = np.argsort(positions, kind="stable"), gap * np.arange(len(positions))
+    order = np.argsort(positions, kind="stable")
+    steps = gap * np.arange(len(positions))
     places = np.empty(len(positions))
     places[order] = isotonic_regression(positions[order] - steps).x + steps
     return places
@@ -48,10 +50,11 @@ def spread(positions: Floats, gap: float) -> Floats:
 def _style(run: Run, row: Row, **changes: Any) -> dict[str, Any]:
     colour: Any
     if row["method"] == "polar":
-        (colour, marker, line), width = polar_style(row["c"], run.settings["polar"]["c"]), 1.3
+        (colour, marker, line) = polar_style(row["c"], run.settings["polar"]["c"])
+        width = 1.3
     else:
-        own = {"clinician": (INK, "", "-"), "polar_cv": (INK, "*", ":")}
-        colour, marker, line = (BASELINE_STYLES | own).get(row["method"], (GREY, "", "-."))
+        in_ink = {"clinician": (INK, "", "-"), "polar_cv": (INK, "*", ":")}
+        colour, marker, line = (BASELINE_STYLES | in_ink).get(row["method"], (GREY, "", "-."))
         width = 1.3 if row["method"] == "clinician" else 0.8
     layer = 3 if row["method"] == "polar" else 2
     return {"color": colour, "marker": marker, "ms": 3, "ls": line, "lw": width, "zorder": layer, **changes}

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
-from .charts import BLUE, RED, SKY, Chart, Margins, Panel, label_rows, legend_above
+from .charts import BLUE, RED, SKY, Chart, Margins, Plot, label_rows, legend_above
 
 _COLOURS = {"unknown": RED, "carried": SKY, "derived": "#d5dae0", "measured": BLUE}
 
@@ -17,8 +17,8 @@ def missingness_chart(origins: pd.DataFrame) -> Chart:
     half = -(-len(origins) // 2)
     parts = {"Features most often unknown": origins.iloc[:half], "The other features": origins.iloc[half:]}
     margins = Margins(left=1.15, right=0.2, top=0.48)
-    panels = [Panel(title, partial(_draw, part), 0.135 * len(part), margins) for title, part in parts.items()]
-    return Chart("missingness", "Origin of the values in the states", panels)
+    plots = [Plot(title, partial(_draw, part), 0.135 * len(part), margins) for title, part in parts.items()]
+    return Chart("missingness", "Origin of the values in the states", plots)
 
 
 def _draw(origins: pd.DataFrame, axes: Axes) -> None:

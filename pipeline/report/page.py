@@ -54,7 +54,7 @@ def _charts(run: Run) -> list[Chart]:
         charts.append(iterations_chart(run))
     if run.origins is not None:
         charts.append(missingness_chart(run.origins))
-    return [chart for chart in charts if chart.panels]
+    return [chart for chart in charts if chart.plots]
 
 
 def _render(run: Run, charts: Mapping[str, list[Markup]]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..domain import Band, Banding, Measure, Row
-from .charts import BLUE, INK, ORANGE, RED, SKY, Chart, Margins, Panel, legend_above, short_label
+from .charts import BLUE, INK, ORANGE, RED, SKY, Chart, Margins, Plot, legend_above, short_label
 from .run import Run
 
 _LEAD: dict[str, Any] = {"color": BLUE, "marker": "o", "lw": 2, "zorder": 4}
@@ -26,16 +26,15 @@ def profile_chart(run: Run) -> Chart:
     lines = [(run.lead, _LEAD)] if run.lead else []
     shown = [row for row in (run.clinicians, *run.policies) if row["method"] in _OTHERS and row is not run.lead]
     lines += [(row, _OTHERS[row["method"]]) for row in shown]
-    panels, margins = [], Margins(top=0.34 + 0.14 * -(-len(lines) // 2))
+    plots = []
+    margins = Margins(top=0.34 + 0.14 * -(-len(lines) // 2))
     bandings = run.domain.bandings
     for measure in run.domain.measures:
         values = [band[measure.column] for row, _ in lines for band in run.rows("profile", row)]
         if np.isfinite(values).any():
             draw = partial(_draw, run, lines, measure, float(np.nanmax(values)) or 1.0)
-            panels += [
-                Panel(f"{measure.title}, by {each.name}", partial(draw, each), 1.35, margins) for each in bandings
-            ]
-    return Chart("profile", "What the policies give", panels, columns=len(bandings))
+            plots += [Plot(f"{measure.title}, by {each.name}", partial(draw, each), 1.35, margins) for each in bandings]
+    return Chart("profile", "What the policies give", plots, columns=len(bandings))
 
 
 def _draw(run: Run, lines: Sequence[Line], measure: Measure, top: float, banding: Banding, axes: Axes) -> None:

@@ -309,7 +309,8 @@ def _origins(bins: pq.ParquetFile, features: Sequence[str], n_stages: int) -> pd
     def column(name: str) -> pa.ChunkedArray:
         return bins.read([name], use_threads=False)[name]
 
-    is_state, rows = pa.array(column("bin").to_numpy() <= n_stages + 1), {}
+    is_state = pa.array(column("bin").to_numpy() <= n_stages + 1)
+    rows = {}
     for feature in features:
         counts = dict.fromkeys(ORIGINS, 0)
         if f"{feature}_source" in bins.schema_arrow.names:

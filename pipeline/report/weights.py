@@ -11,7 +11,7 @@ from matplotlib.ticker import FixedLocator, NullLocator
 from polar_core.ope.verdict import MIN_ESS
 
 from ..simulation.figures import POLAR_MARKERS
-from .charts import GREY, RED, Chart, Margins, Panel, label_rows, legend_above
+from .charts import GREY, RED, Chart, Margins, Plot, label_rows, legend_above
 from .run import Run
 
 MAX_STAGES = 6
@@ -26,15 +26,16 @@ def drawn_stages(run: Run) -> list[int]:
 
 
 def weights_chart(run: Run) -> Chart:
-    panels, top = [], 0.48 if len(drawn_stages(run)) <= 3 else 0.62
+    plots = []
+    top = 0.48 if len(drawn_stages(run)) <= 3 else 0.62
     height = max(0.19 * len(run.policies), 2.5 if len(run.calibration) else 0.6)
     if run.policies:
         margins = Margins(1.15, right=0.3, top=top)
-        panels.append(Panel("Patients left after weighting", partial(_draw_ess, run), height, margins))
+        plots.append(Plot("Patients left after weighting", partial(_draw_ess, run), height, margins))
     if len(run.calibration):
         title = "Calibration of the behaviour model, held out"
-        panels.append(Panel(title, partial(_draw_calibration, run), height, Margins(top=top, right=0.2)))
-    return Chart("weights-and-calibration", "Diagnostics", panels)
+        plots.append(Plot(title, partial(_draw_calibration, run), height, Margins(top=top, right=0.2)))
+    return Chart("weights-and-calibration", "Diagnostics", plots)
 
 
 def ess_axis(axes: Axes, which: Literal["x", "y"], n: float) -> None:

@@ -63,8 +63,8 @@ class RunFolder:
         if manifest and {manifest["command"], command} in ({"run", "simulate"}, {"extract", "simulate"}):
             raise InputError(f"{self.path} holds the results of polar {manifest['command']}. Choose another --out.")
         ours = self._ours()
-        own_folders = {PurePosixPath(name).parts[0] for name in ours}
-        self._refuse_strangers(name for name in names if name not in own_folders)
+        our_folders = {PurePosixPath(name).parts[0] for name in ours}
+        self._refuse_strangers(name for name in names if name not in our_folders)
 
     def finished(self, key: str) -> Manifest | None:
         """The manifest, if the folder holds all the results of exactly this input, settings and code."""
@@ -97,7 +97,8 @@ class RunFolder:
 
         The old manifest goes first and the new one comes last. All the old files go before any new one comes.
         """
-        ours, new = self._ours(), files_in(stage)
+        ours = self._ours()
+        new = files_in(stage)
         self._refuse_strangers(name for name in new if name not in ours)
         spared = {name for name in ours if PurePosixPath(name).parts[0] == spare}
         self._record(ours | set(new))

@@ -23,7 +23,8 @@ HISTORY = "history.parquet"
 
 def check_history(folder: RunFolder) -> None:
     """Refuse a folder whose `latest`, `runs` or history is somebody else's."""
-    latest, runs = folder.path / LATEST, folder.path / RUNS
+    latest = folder.path / LATEST
+    runs = folder.path / RUNS
     if os.path.lexists(latest) and not (latest.is_symlink() and latest.readlink().parent == Path(RUNS)):
         raise InputError(f"{latest} exists and was not written by this command. Move it away, or choose another --out.")
     if os.path.lexists(runs) and not runs.is_dir():

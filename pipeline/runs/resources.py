@@ -6,7 +6,8 @@ import psutil
 
 GIB = 2**30
 # A worker's libraries, and what it needs for each value of the cohort. `benchmarks.split` measures both.
-WORKER_MEMORY, WORKER_BYTES_PER_VALUE = GIB, 120
+WORKER_MEMORY = GIB
+WORKER_BYTES_PER_VALUE = 120
 DUCKDB_MEMORY_CEILING = 2 * GIB  # extraction streams, so more buys nothing
 
 
@@ -22,9 +23,11 @@ def available_memory(root: Path = Path("/")) -> int:
     for line in _read(root / "proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:
-            mount, name = root / "sys/fs/cgroup", "memory.max"
+            mount = root / "sys/fs/cgroup"
+            name = "memory.max"
         elif "memory" in controllers.split(","):
-            mount, name = root / "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+            mount = root / "sys/fs/cgroup/memory"
+            name = "memory.limit_in_bytes"
         else:
             continue
         leaf = Path(group.lstrip("/"))

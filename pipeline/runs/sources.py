@@ -30,7 +30,7 @@ Progress = Callable[[str, float], None]
 
 
 @dataclass(frozen=True)
-class Source:
+class CheckedSource:
     """A checked source. `path` is None for a synthetic hospital that has yet to be written."""
 
     kind: Literal["mimic", "table"]
@@ -50,13 +50,13 @@ def is_table(path: Path) -> bool:
         raise InputError(f"{error.filename}: cannot be read ({error.strerror}). Check its permissions.") from None
 
 
-def check_source(path: Path | None, hold_out: Literal["metavision", "since-2014"] | None = None) -> Source:
+def check_source(path: Path | None, hold_out: Literal["metavision", "since-2014"] | None = None) -> CheckedSource:
     if path is None:
-        return Source("mimic", None)
+        return CheckedSource("mimic", None)
     if not path.exists():
         raise InputError(f"{path} does not exist. Give a folder of MIMIC tables, or a trajectory table.")
     if is_table(path):
-        return Source("table", path)
+        return CheckedSource("table", path)
     from ..mimic import Part, check_sources, is_mimic_folder
 
     for table in (path / "trajectories.parquet", path / COHORT / "trajectories.parquet"):
@@ -65,14 +65,15 @@ def check_source(path: Path | None, hold_out: Literal["metavision", "since-2014"
     database = check_sources(path)
     if hold_out:
         Part(hold_out=hold_out, held_out=True).check(path, database)
-    return Source("mimic", path)
+    return CheckedSource("mimic", path)
 
 
 def synthetic_tables(folder: RunFolder, settings: Settings, *, stays: int, progress: Progress) -> Path:
     """The synthetic hospital of a run that was given no source, written once into the work folder."""
     from ..synthetic import Hospital, write_hospital
 
-    hospital, seed = Hospital(deaths=settings.cohort.eligibility == "time_zero"), settings.seed
+    hospital = Hospital(deaths=settings.cohort.eligibility == "time_zero")
+    seed = settings.seed
     factors = settings.cohort.vasopressor_factors
     home = folder.work / "hospital" / digest(stays, seed, repr(hospital), factors, code_version())
     if not home.exists():

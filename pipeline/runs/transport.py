@@ -41,7 +41,8 @@ def summarise(arrays: Arrays, inputs: Inputs, other: "MatchedTable", stage: Path
     """Write transport.parquet into `stage`, and return what the manifest says about the other population."""
     assert inputs.other
     write_table(_as_frame(arrays["outcomes"]), stage / "transport.parquet")
-    there, name = _as_frame(arrays["conclusions"]), inputs.other.source["name"]
+    there = _as_frame(arrays["conclusions"])
+    name = inputs.other.source["name"]
     pairs = paired_conclusions(conclusions_in(stage), there)
     population = compare(manifest["population"], json.loads(arrays["population"].tobytes()))
     shared = {inputs.source.get("database"), inputs.other.source.get("database")} == {"MIMIC-III", "MIMIC-IV"}
@@ -63,7 +64,8 @@ def summarise(arrays: Arrays, inputs: Inputs, other: "MatchedTable", stage: Path
 
 
 def _as_bytes(frame: pd.DataFrame) -> np.ndarray:
-    table, sink = pa.Table.from_pandas(frame, preserve_index=False), pa.BufferOutputStream()
+    table = pa.Table.from_pandas(frame, preserve_index=False)
+    sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return np.frombuffer(sink.getvalue().to_pybytes(), np.uint8)

@@ -80,5 +80,6 @@ def _level_from_sofa(chart: Mapping[str, Floats], medians: Floats, n: int) -> Fl
     if score is None:
         return np.full(n, np.nan)
     highest_low = int(np.clip(np.count_nonzero(medians[1:] <= HIGH_PRESSOR), 1, N_LEVELS - 2))
-    low, high = (1 + highest_low) // 2, (highest_low + N_LEVELS) // 2
+    low = (1 + highest_low) // 2
+    high = (highest_low + N_LEVELS) // 2
     return np.select([score == 0, score == 3, score == 4], [0, low, high], np.nan)

@@ -43,7 +43,8 @@ class GuidelineRule:
 
     def probabilities(self, histories: Histories) -> Floats:
         patients = Bedside.of(histories, self.schema)
-        pressure, fluid = patients["MeanBP"], np.where(_needs_fluid(patients), N_LEVELS - 1, self.usual_fluid)
+        pressure = patients["MeanBP"]
+        fluid = np.where(_needs_fluid(patients), N_LEVELS - 1, self.usual_fluid)
         step = (pressure < TARGET_PRESSURE).astype(int) - (pressure > _WEANING_PRESSURE)
         pressor = np.clip(np.nan_to_num(patients.pressor_level) + step, 0, N_LEVELS - 1)
         wanted = np.column_stack([fluid, pressor])

@@ -13,6 +13,7 @@ from polar_core.data import Floats
 from polar_core.ope.evaluation import Evaluation
 from polar_core.ope.verdict import NO_FIGURE_CAUSES, verdict
 
+from ..domain import Row
 from .columns import ANCHORING_COLUMNS, DIFFERENCE, typed
 from .conclusions import ANCHORED, is_guess
 from .evaluation import evaluate
@@ -28,7 +29,9 @@ def evaluate_path(test: Study, points: Sequence[Sequence[Floats]], *, seed: int)
 
 def anchoring_table(study: Study, paths: Sequence[Evaluation], summary: pd.DataFrame) -> pd.DataFrame:
     """By rising share. `summary` gives the chosen point and POLAR."""
-    rows = [{"point": "usual care", "changed_share": 0.0, **dict.fromkeys(DIFFERENCE, 0.0), "is_guess": False}]
+    rows: list[Row] = [
+        {"point": "usual care", "changed_share": 0.0, **dict.fromkeys(DIFFERENCE, 0.0), "is_guess": False}
+    ]
     shares = split_mean(path.changed_share for path in paths)
     pooled = Pooled(_on_the_reward(study), paths, _labels(len(shares)))
     for p, share in enumerate(shares):

@@ -21,7 +21,8 @@ _BIN_EDGES = np.array([0, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0
 
 def behaviour_diagnostics(adjustment: Adjustment) -> dict[str, list[Row]]:
     """The rows of behaviour.parquet and calibration.parquet, for the fitted model and for plain frequencies."""
-    behaviour, calibration = [], []
+    behaviour = []
+    calibration = []
     for name, stage, predicted, actions in _predictions(adjustment):
         happened = actions[:, None] == np.arange(predicted.shape[1])
         bins = np.searchsorted(_BIN_EDGES[1:-1], predicted.ravel(), side="right")
@@ -49,8 +50,8 @@ def _predictions(adjustment: Adjustment) -> Iterator[tuple[str, int, Floats, Int
     for k, rows in stages:
         yield "fitted", k, adjustment.behaviour[k][rows].astype(np.float64), data.actions[rows, k]
     for k, rows in stages:
-        own = data.actions[rows, k, None] == np.arange(data.n_actions[k])
-        others = own.sum(axis=0) - own + 0.5
+        chosen = data.actions[rows, k, None] == np.arange(data.n_actions[k])
+        others = chosen.sum(axis=0) - chosen + 0.5
         yield "frequencies", k, others / others.sum(axis=1, keepdims=True), data.actions[rows, k]
 
 

@@ -135,8 +135,10 @@ def learner_for(method: str, c: float | None, settings: Settings, schema: Schema
     return learner
 
 
-def learners_for(settings: Settings, schema: Schema, own: Mapping[str, Learner] | None = None) -> dict[Label, Learner]:
-    """The learners of `settings.methods`, then a user's `own`, in the order of the result tables."""
+def learners_for(
+    settings: Settings, schema: Schema, brought: Mapping[str, Learner] | None = None
+) -> dict[Label, Learner]:
+    """The learners of `settings.methods`, then those that a user has `brought`, in the order of the result tables."""
     learners = {
         Label(method, c): learner
         for method in settings.methods
@@ -145,5 +147,4 @@ def learners_for(settings: Settings, schema: Schema, own: Mapping[str, Learner] 
     # A domain's comparators that the setting `methods` does not know are always run.
     comparators = domain_of(schema).comparators(schema)
     learners |= {Label(name): learner for name, learner in comparators.items() if name not in METHODS}
-    learners.update({Label(name): CheckedLearner(name, learner) for name, learner in (own or {}).items()})
-    return learners
+    return learners | {Label(name): CheckedLearner(name, learner) for name, learner in (brought or {}).items()}

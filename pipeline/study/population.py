@@ -24,7 +24,8 @@ def describe(study: Study) -> list[Row]:
     parts: dict[tuple[str, str], list[tuple[Floats, Ints]]] = {}
     for kind, name, values, rows in _columns(study):
         parts.setdefault((kind, name), []).append((values[rows], rows))
-    patients, described = study.data.patient_numbers, []
+    patients = study.data.patient_numbers
+    described = []
     for (kind, name), stages in parts.items():
         values, rows = (np.concatenate(side) for side in zip(*stages, strict=True))
         known = ~np.isnan(values)
@@ -37,7 +38,8 @@ def describe(study: Study) -> list[Row]:
 
 def compare(first: list[Row], second: list[Row]) -> list[Row]:
     """What both describe, side by side, the largest change of each kind first. `shift` is in standard deviations."""
-    others, rows = {(row["kind"], row["name"]): row for row in second}, []
+    others = {(row["kind"], row["name"]): row for row in second}
+    rows = []
     for one in first:
         if two := others.get((one["kind"], one["name"])):
             shift = None
@@ -59,7 +61,8 @@ def _shift_of_shares(first: float, second: float) -> float:
 
 
 def _columns(study: Study) -> Iterator[tuple[str, str, Floats, Ints]]:
-    data, schema = study.data, study.schema
+    data = study.data
+    schema = study.schema
     for outcome in study.outcomes:
         totals = outcome.values.sum(axis=1, dtype=np.float64)
         if data.censored is not None and not outcome.known_if_censored:

@@ -116,8 +116,10 @@ def write_results(
 
 
 def _value_rows(study: Study, split: SplitResult) -> Iterator[dict[str, Any]]:
-    evaluation, names = split.evaluation, [outcome.name for outcome in study.outcomes]
-    curves, chosen_c = split.curves or {}, split.chosen_c or {}
+    evaluation = split.evaluation
+    names = [outcome.name for outcome in study.outcomes]
+    curves = split.curves or {}
+    chosen_c = split.chosen_c or {}
 
     def row(label: Label, estimator: str, by_outcome: Floats, ess: float, **more: Any) -> dict[str, Any]:
         values = dict(zip(names, by_outcome.tolist(), strict=True))
@@ -142,7 +144,8 @@ def _value_rows(study: Study, split: SplitResult) -> Iterator[dict[str, Any]]:
 
 
 def _actions(schema: Schema, splits: Sequence[SplitResult]) -> pd.DataFrame:
-    frames, labels = [], [*labels_of(splits[0]), Label("clinician")]
+    frames = []
+    labels = [*labels_of(splits[0]), Label("clinician")]
     for k, stage in enumerate(schema.stages):
         doses = dict(zip(stage.coordinate_names, stage.action_coordinates().T, strict=False))
         for label, shares in zip(labels, split_mean(s.evaluation.action_shares[k] for s in splits), strict=True):
@@ -153,7 +156,8 @@ def _actions(schema: Schema, splits: Sequence[SplitResult]) -> pd.DataFrame:
 
 def _weights(splits: Sequence[SplitResult]) -> pd.DataFrame:
     labels = labels_of(splits[0])
-    ess, largest = split_mean(s.evaluation.ess for s in splits), split_mean(s.evaluation.largest_share for s in splits)
+    ess = split_mean(s.evaluation.ess for s in splits)
+    largest = split_mean(s.evaluation.largest_share for s in splits)
     rows = [
         {**labels[p]._asdict(), "stage": k + 1, "ess": ess[p, k], "largest_share": largest[p, k]}
         for p, k in np.ndindex(ess.shape)

@@ -135,12 +135,14 @@ def evaluation_half(study: Study, split: int) -> tuple[Bools, int]:
 
 def learn(study: Study, rows: Bools, *, seed: int) -> Learned:
     """Fit every learner to `rows`. None sees other rows, unless `scaling.before_split` says so, or the propensities."""
-    settings, own = study.settings, study.take(rows)
+    settings = study.settings
+    training = study.take(rows)
     closing = study.schema if settings.avoid_hazards and study.domain.hazards else None
-    raw = replace(own.data, propensities=None)
-    raw = study.domain.close_hazards_throughout(raw, closing, own.context) if closing else raw
+    raw = replace(training.data, propensities=None)
+    raw = study.domain.close_hazards_throughout(raw, closing, training.context) if closing else raw
     scaling = Scaling.fit(study.data if settings.scaling.before_split else raw, settings.scaling.kind)
-    train, learners = scaling.apply(raw), learners_for(settings, study.schema, study.plugins.learners)
+    train = scaling.apply(raw)
+    learners = learners_for(settings, study.schema, study.plugins.learners)
     unscaled = frozenset(map(Label, study.domain.comparators(study.schema)))
     anchored = learners.get(Label("polar_anchored"))
     polar = {label: learner for label, learner in learners.items() if isinstance(learner, Polar)}

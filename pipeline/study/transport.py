@@ -24,7 +24,8 @@ _TRUTH_PATIENTS = 10_000
 
 def match_population(study: Study, other: Source) -> MatchedTable:
     """Read `other` as the study's policies would, with its doses cut at the study's edges."""
-    data, settings = study.data, study.settings
+    data = study.data
+    settings = study.settings
     seen = sketch(data.histories(data.n_stages - 1))
     description = SavedPolicy(None, study.schema, settings.model_dump(mode="json"), seen)  # type: ignore[arg-type]
     matched = match_table(other, description, settings)
@@ -50,5 +51,6 @@ def transport(
         result = judge(there, {label: other.probabilities(p) for label, p in policies.items()}, seed=settings.seed)
         if truth := hospital and Truth.of(hospital, there.schema, settings, there.outcomes):
             gains = truth.gains(list(policies.values()), seed=settings.seed, n=_TRUTH_PATIENTS)
-            there, result = replace(there, truth=truth), replace(result, true_gains=gains)
+            there = replace(there, truth=truth)
+            result = replace(result, true_gains=gains)
         return judged_tables(there, [result]), describe(there)

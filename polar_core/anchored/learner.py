@@ -74,7 +74,7 @@ class Anchored:
         settings = self.polar.settings.model_copy(update={"n_histories": (self.polar.settings.n_histories + 1) // 2})
         folds = []
         for number, fit in enumerate(validation.fits):
-            rows = validation.folds == number
+            rows = np.asarray(validation.folds == number)
             critic = fit_critic(fit, data.take(~rows), clinicians, settings, c=c, seed=seed)
             theirs = replace(grounds, critic=critic.pessimistic)
             folds.append((rows, HeldOut(data.take(rows), critic, theirs, clinicians)))

@@ -21,8 +21,8 @@ _MOST_CONTRASTS = 6
 def brief(tables: Tables) -> tuple[pd.DataFrame, list[str]]:
     """A table of the policies that a reader asks about first, and a paragraph on each that leads."""
     policies = [conclusion.reward for conclusion in conclude(tables)]
-    own = [row for row in policies if row["method"] not in METHODS]
-    shown = dict.fromkeys(policy_name(row["method"], row["c"]) for row in (*leaders(policies), *own))
+    brought = [row for row in policies if row["method"] not in METHODS]
+    shown = dict.fromkeys(policy_name(row["method"], row["c"]) for row in (*leaders(policies), *brought))
     best = _best_baseline(policies)
     table = results_table(tables).set_index("method")
     table = table.loc[list(dict.fromkeys([*shown, *best, "clinician"]))]

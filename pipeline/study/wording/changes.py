@@ -35,7 +35,7 @@ def change_in_words(kind: Kind, steps: Floats, schema: Schema, domain: Domain) -
 
 def patients_in_words(features: Sequence[Row], domain: Domain) -> list[tuple[str, str]]:
     """For the rows of one change in changed_patients.parquet: what sets its patients apart, and the figures."""
-    found = []
+    found: list[tuple[str, str]] = []
     for row in features:
         if pd.isna(row["feature"]):
             return [("patients of all kinds", "")]

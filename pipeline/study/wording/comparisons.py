@@ -6,7 +6,8 @@ from ...domain import Row
 
 
 def drift_in_words(found: dict[str, Any]) -> list[str]:
-    size, lines = found["cohort"][-1], [f"The data differ from those of the run of {found['since']}."]
+    size = found["cohort"][-1]
+    lines = [f"The data differ from those of the run of {found['since']}."]
     if found["also_changed"]:
         lines.append(f"So do {' and '.join(found['also_changed'])}, which may explain some of what follows.")
     if size["first"] == size["second"]:
@@ -36,7 +37,8 @@ def _worded(row: Row) -> str:
 def transport_in_words(pairs: list[dict[str, Any]]) -> list[str]:
     groups: dict[str, list[str]] = {}
     for pair in pairs:
-        here, there = _worded(pair["first"]), _worded(pair["second"])
+        here = _worded(pair["first"])
+        there = _worded(pair["second"])
         if not pair["held"]:
             finding = f"Was {here} in the source, and is {there} for the other patients"
         elif pair["first"]["verdict"] == "cannot tell":
