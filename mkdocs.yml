@@ -18,6 +18,8 @@ nav:
       - mimic-files.md
       - reproducing.md
       - your-own-data.md
+      - rules.md
+      - real-study.md
       - your-own-learner.md
       - anchored.md
       - cannot-tell.md
@@ -28,6 +30,7 @@ nav:
   - Reference:
       - settings.md
       - api.md
+      - table-reference.md
       - results.md
       - verdicts.md
       - safety.md
@@ -44,4 +47,5 @@ nav:
   - Benchmarks:
       - benchmarks-verdicts.md
       - benchmarks-learners.md
+      - benchmarks-tables.md
       - benchmarks.md

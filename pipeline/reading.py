@@ -111,7 +111,7 @@ def _refuse_empty_names(sheet: Sheet, settings: TableSettings) -> None:
         names |= {f"the action of stage {k} in table.wide": s.action for k, s in enumerate(settings.wide.stages, 1)}
     for setting, name in names.items():
         if name is not None and not tidy(name):
-            numbered = ", or delete that line to number the patients from 1" * (setting == "table.wide.id")
+            numbered = ", or delete that line to number the patients from 1" if setting == "table.wide.id" else ""
             raise sheet.error(f"in the settings, {setting} is empty. Give the name of its column{numbered}.")
 
 

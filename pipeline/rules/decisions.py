@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from polar_core.data import Floats, Histories, Ints
 
-from ..tables.files.cells import is_number, number_text
+from ..tables.files.numerals import is_number, number_text
 from ..tables.making.actions import typed
 from ..tables.schema import Schema, Variable
 from .rule import ACTION

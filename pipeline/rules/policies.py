@@ -12,7 +12,8 @@ from polar_core.data import Bools, Floats, Histories, Ints
 from polar_core.protocols import restricted, restricted_changes
 
 from ..errors import InputError
-from ..tables.files.cells import CELL_TEXT, is_number, number_text
+from ..tables.files.cells import CELL_TEXT
+from ..tables.files.numerals import is_number, number_text
 from ..tables.files.sheet import cells_of
 from ..tables.names import count, listing, match, quote, suggestion
 from ..tables.schema import StageSchema

@@ -17,12 +17,13 @@ from polar_core.data import Bools, Floats, Ints
 from ...errors import InputError
 from ..names import fold, listing, natural_order, quote, tidy
 from ..settings import MAX_CATEGORIES
+from .numerals import decimal_evidence, is_known, is_number, matches, number_text, parse_numbers
 from .sheet import Sheet, is_text, missing_numbers
 
 CELL_TEXT = 24  # characters of an offending cell that a message may show
 _LARGEST = 1e30  # beyond it, the learner's single precision overflows
 _FEW = 30  # so many distinct labels are plausible even in a small table
-_SAMPLE_ROWS = 2000
+_SAMPLE_ROWS = 2000  # limits the cost of finding the decimal mark
 _TRUTH = {"true": 1.0, "false": 0.0}
 _DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T].*)?|\d\d?:\d\d(:\d\d)?")
 _UNKNOWN = re.compile(
@@ -56,6 +57,11 @@ class Column:
         rows = self.rows[where]
         return int(rows[rows > 0].min()) if rows.any() else 0
 
+    def first_label(self, where: Bools) -> str:
+        """That of the first such row in the file."""
+        first = self.rows[where].argmin()
+        return (self.labels or ())[int(self.values[where][first])]
+
     def seen(self) -> tuple[str, ...]:
         """The labels that occur, in their order."""
         return tuple((self.labels or ())[int(code)] for code in np.unique(self.values[self.known]))
@@ -69,15 +75,6 @@ class Keys:
     codes: Ints
 
 
-def number_text(value: float) -> str:
-    """One spelling for each number, so that the actions 1 and 1.0 are the same."""
-    return str(int(value)) if float(value).is_integer() and abs(value) < 1e18 else repr(float(value))
-
-
-def is_number(text: str) -> bool:
-    return re.fullmatch(_plain_pattern("."), text) is not None
-
-
 def label_order(label: str) -> tuple[Any, ...]:
     return (0, float(label), label) if is_number(label) else (1, *natural_order(label))
 
@@ -85,22 +82,6 @@ def label_order(label: str) -> tuple[Any, ...]:
 def too_many(n_labels: int, n_cells: int, limit: int) -> bool:
     """Beyond the limit, or so many that hardly any occurs twice."""
     return n_labels > limit or n_labels > max(_FEW, n_cells / 2)
-
-
-def _plain_pattern(mark: str) -> str:
-    return rf"[+-]?(?:[0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?"
-
-
-def _grouped_pattern(mark: str, separators: str) -> str:
-    return rf"[+-]?[1-9][0-9]{{0,2}}(?:[{separators}][0-9]{{3}})+(?:[{mark}][0-9]*)?"
-
-
-def _matches(cells: pa.Array, pattern: str) -> Bools:
-    return pc.match_substring_regex(cells, f"^(?:{pattern})$").fill_null(False).to_numpy(zero_copy_only=False)
-
-
-def _known(cells: pa.Array) -> Bools:
-    return cells.is_valid().to_numpy(zero_copy_only=False)
 
 
 class Cells:
@@ -130,12 +111,12 @@ class Cells:
         if not self.holds_yes_and_no(name):
             return self.numbers(name, cure)
         cells = self._plain(name)
-        said_yes = _matches(pc.utf8_lower(cells), "yes|y|t")
-        return Column(name, np.where(_known(cells), said_yes, np.nan), self.sheet.rows)
+        said_yes = matches(pc.utf8_lower(cells), "yes|y|t")
+        return Column(name, np.where(is_known(cells), said_yes, np.nan), self.sheet.rows)
 
     def holds_yes_and_no(self, name: str) -> bool:
         cells = self._plain(name).drop_null()
-        return is_text(cells) and len(cells) > 0 and bool(_matches(pc.utf8_lower(cells), "yes|no|y|n|t|f").all())
+        return is_text(cells) and len(cells) > 0 and bool(matches(pc.utf8_lower(cells), "yes|no|y|n|t|f").all())
 
     def flags(self, name: str, cure: str) -> Bools:
         """An empty cell is no."""
@@ -178,7 +159,8 @@ class Cells:
         texts = self._spellings(name, encoded.dictionary, np.bincount(codes))
         absent: set[str] = set()
         if named := self.sheet.value_labels.get(name):
-            texts, absent = [named.get(text, text) for text in texts], set(self.sheet.settings.missing)
+            texts = [named.get(text, text) for text in texts]
+            absent = set(self.sheet.settings.missing)
         labels = tuple(sorted(set(texts) - absent, key=label_order))
         place = {label: code for code, label in enumerate(labels)}
         values = np.array([*(place.get(text, np.nan) for text in texts), np.nan])[codes]
@@ -207,7 +189,7 @@ class Cells:
         """Whole numbers if all ids are, however they are written (7, 7.0, 7e0); else text, as it stands."""
         cells = self._plain(name, dates=True)
         if cells.null_count:
-            row = self.sheet.rows[~_known(cells)][0]
+            row = self.sheet.rows[~is_known(cells)][0]
             cure = "Fill it in, or delete the row if it holds totals, units or a remark."
             raise self.sheet.error(f"the cell is empty. {cure}", column=name, row=row)
         encoded = cells.dictionary_encode()
@@ -222,11 +204,7 @@ class Cells:
         sample = np.arange(0, len(self.sheet), max(1, len(self.sheet) // _SAMPLE_ROWS))
         texts = [cells.take(sample).cast(pa.string()) for cells in self.sheet.columns.values() if is_text(cells)]
         cells = pa.concat_arrays([pa.array([], pa.string()), *texts])
-        clear = ~_matches(cells, r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}|[^.,]*")
-        points, commas = (
-            (clear & _matches(cells, f"{_plain_pattern(mark)}|{_grouped_pattern(mark, other)}")).sum()
-            for mark, other in (".,", ",.")
-        )
+        points, commas = decimal_evidence(cells)
         if commas > points or (commas == points and self.sheet.semicolons):
             self.sheet.notes.extend(["Read commas as decimal marks."] if commas else [])
             return ","
@@ -241,7 +219,7 @@ class Cells:
         if cells.null_count == len(cells):
             return pa.nulls(len(cells), pa.float64())
         if pa.types.is_temporal(kind) and not dates:
-            raise self._dates(name, _known(cells))
+            raise self._dates(name, is_known(cells))
         if pa.types.is_nested(kind):
             problem = "its cells hold lists or records. Give each value a column, or list this one under table.ignore."
             raise self.sheet.error(problem, column=name)
@@ -253,34 +231,18 @@ class Cells:
         if not is_text(cells):
             return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), np.zeros(len(cells), dtype=bool)
         values = self._parse_text(cells)
-        words = np.isnan(values) & _known(cells)
-        if words.any() and _matches(pc.utf8_lower(cells.drop_null()), "true|false|0|1").all():
+        words = np.isnan(values) & is_known(cells)
+        if words.any() and matches(pc.utf8_lower(cells.drop_null()), "true|false|0|1").all():
             truth = pc.is_in(pc.utf8_lower(cells), pa.array(["true", "1"], cells.type)).to_numpy(zero_copy_only=False)
-            return np.where(_known(cells), truth, np.nan), np.zeros_like(words)
+            return np.where(is_known(cells), truth, np.nan), np.zeros_like(words)
         return np.where(np.isin(values, missing_numbers(self.sheet.settings.missing)), np.nan, values), words
 
     def _parse_text(self, cells: pa.Array) -> Floats:
-        mark, other = self.decimal, "," if self.decimal == "." else "."
-        if mark == ".":
-            try:
-                return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-            except pa.ArrowInvalid:
-                pass
-        cells = pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
-        valid = _matches(cells, f"{_plain_pattern(mark)}|[+-]?(?i:inf|infinity)")
-        if not (valid | ~_known(cells)).all():
-            # 1,234 is a thousand only if the settings say so, or the column also has a 1,234.5 or a 1,234,567.
-            separators = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
-            grouped = _matches(cells, _grouped_pattern(mark, other))
-            if self.sheet.settings.decimal or (grouped & _matches(cells, ".*[.,].*[.,].*")).any():
-                separators += other
-            valid = valid | _matches(cells, _grouped_pattern(mark, separators))
-            cells = pc.replace_substring_regex(cells, f"[{separators}]", "")
-        cells = pc.if_else(valid, pc.replace_substring(cells, ",", "."), pa.scalar(None, cells.type))
-        return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return parse_numbers(cells, self.decimal, stated=bool(self.sheet.settings.decimal))
 
     def _unknown_codes(self, name: str) -> dict[str, str]:
-        named, missing = self.sheet.value_labels.get(name, {}), self.sheet.settings.missing
+        named = self.sheet.value_labels.get(name, {})
+        missing = self.sheet.settings.missing
         return {code: label for code, label in named.items() if label in missing or _UNKNOWN.fullmatch(fold(label))}
 
     def _without_unknown_codes(self, name: str, values: Floats) -> Floats:
@@ -293,7 +255,8 @@ class Cells:
         return values
 
     def _warn_of_labelled_numbers(self, name: str, values: Floats) -> None:
-        named, unknown = self.sheet.value_labels.get(name, {}), self._unknown_codes(name)
+        named = self.sheet.value_labels.get(name, {})
+        unknown = self._unknown_codes(name)
         met = [
             f"{c} = {label}" for c, label in named.items() if c not in unknown and is_number(c) and float(c) in values
         ]
@@ -358,7 +321,7 @@ class Cells:
         if not is_text(distinct):
             return [number_text(cell) if isinstance(cell, float) else str(cell) for cell in distinct.to_pylist()]
         texts = [tidy(text) for text in distinct.to_pylist()]
-        codes = _matches(distinct, r"[+-]?0[0-9].*|[0-9]{16,}")  # 007 is not 7
+        codes = matches(distinct, r"[+-]?0[0-9].*|[0-9]{16,}")  # 007 is not 7
         texts = [
             text if np.isnan(number) or code else number_text(number)
             for text, number, code in zip(texts, self._parse_text(distinct), codes, strict=True)
@@ -384,9 +347,9 @@ class Cells:
             if (np.abs(values.astype(float)) < 9e18).all() and (values == np.round(values.astype(float))).all():
                 return values.astype(np.int64)
             return np.array([str(value) for value in distinct.to_pylist()], dtype=object)
-        if _matches(distinct, r"0|-?[1-9][0-9]{0,17}").all():
+        if matches(distinct, r"0|-?[1-9][0-9]{0,17}").all():
             return distinct.cast(pa.int64()).to_numpy()
-        if _matches(distinct, r"-?(0|[1-9][0-9]{0,18})([.,]0{1,2})?|[1-9]([.,][0-9]+)?[eE]\+[01][0-9]").all():
+        if matches(distinct, r"-?(0|[1-9][0-9]{0,18})([.,]0{1,2})?|[1-9]([.,][0-9]+)?[eE]\+[01][0-9]").all():
             numbers = [Decimal(text.replace(",", ".")) for text in distinct.to_pylist()]
             if all(abs(number) < 9e18 and number == int(number) for number in numbers):
                 return np.array([int(number) for number in numbers], dtype=np.int64)

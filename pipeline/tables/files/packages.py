@@ -13,10 +13,10 @@ import pyarrow as pa
 from ...errors import InputError
 from ..names import fold, quote, tidy
 from ..settings import TableSettings
-from .cells import number_text
+from .numerals import number_text
 from .sheet import Sheet, cells_in, check_size, make_sheet
 
-MAGIC_BYTES = 512
+MAGIC_BYTES = 512  # the signature of an SPSS portable file ends at byte 478
 _SIGNATURES = {
     "dta": re.compile(rb"<stata_dta>|[\x68\x69\x6c\x6e-\x73][\x01\x02]\x01"),
     "sav": re.compile(rb"\$FL[23]@\(#\)"),
@@ -26,7 +26,7 @@ _SIGNATURES = {
 }
 _PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 _SHORT_NAME = 8  # of the older portable formats
-_XPORT_RECORD = 80
+_XPORT_RECORD = 80  # bytes, by the format
 _XPORT_HEADER = b"HEADER RECORD*******"
 
 
@@ -38,7 +38,8 @@ def package_format(start: bytes) -> str | None:
 def read_package(path: Path, form: str, settings: TableSettings) -> Sheet:
     import pyreadstat
 
-    name, package = str(path), _PACKAGES[form]
+    name = str(path)
+    package = _PACKAGES[form]
     damaged = f"{path}: this {package} file is cut off, damaged or of an unknown version. Copy or save it again."
     reader = getattr(pyreadstat, f"read_{form}")
     options = {"encoding": settings.encoding} if settings.encoding and form != "por" else {}

@@ -24,7 +24,7 @@ MISSING: tuple[str, ...]
 MISSING = ("", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "Null", ".", "\\N")
 # SPSS's in a workbook, then Stata's .a to .z and SAS's ._ and .A to .Z.
 MISSING += ("#NULL!", "._", *(f".{letter}" for letter in string.ascii_letters))
-HEADER_SEARCH_ROWS = 50
+HEADER_SEARCH_ROWS = 50  # far more than a title above a table takes
 
 _NAMELESS = re.compile(r"|unnamed: \d+(\.\d+)?|__index_level_\d+__|\.\.\.\d+|row\.?names")
 _MAYBE_INDEX = re.compile(r"x|x\.\d|v1|column0|index|level_0|row|#")

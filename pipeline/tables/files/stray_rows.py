@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..names import fold
-from .cells import Cells, is_number
+from .cells import Cells
+from .numerals import is_number
 from .sheet import Sheet, is_text
 
 _TOTALS = (
@@ -16,8 +17,9 @@ _TOTALS = (
     r"median|overall|合計|合计|总计|итого):?$"
 )
 _EDGE = 3  # rows at either end, where such rows stand
-_SAMPLE = 40
+_SAMPLE = 40  # rows that tell whether a column holds numbers; this and the next limit the cost
 _SUMMED_COLUMNS = 16
+_ROUNDING = 1e-3  # of a total as a spreadsheet shows it
 
 
 def refuse_stray_rows(sheet: Sheet, id_column: str | None) -> None:
@@ -33,16 +35,11 @@ def refuse_stray_rows(sheet: Sheet, id_column: str | None) -> None:
         row = {name: cell for name, cells in columns.items() if (cell := cells[place].as_py()) is not None}
         words = sum(not _numeric(row[name]) for name in numeric if name in row)
         numbers = sum(name in row for name in numeric) - words
-        if len(row) == 1 < len(columns) - 1 and not _numeric(text := next(iter(row.values()))) and " " in str(text):
-            raise sheet.error(
-                "this seems to be a remark, as one cell alone is filled. Delete it.", row=sheet.rows[place]
-            )
-        if (
-            place < _EDGE
-            and words > 2 * numbers
-            and (words > 1 or id_column not in row)
-            and not _has_id(row, id_column)
-        ):
+        if _is_remark(row, len(columns)):
+            problem = "this seems to be a remark, as one cell alone is filled. Delete it."
+            raise sheet.error(problem, row=sheet.rows[place])
+        mostly_words = words > 2 * numbers and (words > 1 or id_column not in row)
+        if place < _EDGE and mostly_words and not _has_id(row, id_column):
             raise sheet.error(
                 "this seems to be a row of units or descriptions, as it has text where the others have numbers. "
                 "Delete it, so that the values start right below the names.",
@@ -68,6 +65,14 @@ def _refuse_by_id(sheet: Sheet, id_column: str, ids: pa.Array) -> None:
         raise sheet.error("this row repeats the header, as where files were joined. Delete it.", row=sheet.rows[place])
 
 
+def _is_remark(row: dict[str, object], n_columns: int) -> bool:
+    """Whether a row's one filled cell holds several words."""
+    if len(row) != 1 or n_columns <= 2:
+        return False
+    [text] = row.values()
+    return not _numeric(text) and " " in str(text)
+
+
 def _has_id(row: dict[str, object], id_column: str | None) -> bool:
     return bool(re.search("[0-9]", str(row.get(id_column or "", ""))))
 
@@ -85,14 +90,16 @@ def _adds_up(sheet: Sheet, names: list[str], place: int) -> bool:
     """Whether most of the row's numbers are the sums, or the means, of their columns."""
     cells = Cells(Sheet(sheet.name, sheet.columns, sheet.rows, sheet.settings, semicolons=sheet.semicolons))
     names = [name for name in names if sheet.columns[name][place].is_valid]
-    sums = means = 0
+    sums = 0
+    means = 0
     for done, name in enumerate(names):
         if max(sums, means) + len(names) - done <= len(names) / 2:
             return False
         values = cells.numbers_or_unknown(name)
-        own, others = values[place], np.delete(values, place)
+        candidate = values[place]
+        others = np.delete(values, place)
         others = others[~np.isnan(others)]
-        if len(others) > _EDGE and own not in others:
-            sums += bool(np.isclose(own, others.sum(), rtol=1e-3, atol=0))
-            means += bool(abs(own - others.mean()) < 1e-3 * others.std())
+        if len(others) > _EDGE and candidate not in others:
+            sums += bool(np.isclose(candidate, others.sum(), rtol=_ROUNDING, atol=0))
+            means += bool(abs(candidate - others.mean()) < _ROUNDING * others.std())
     return max(sums, means) > max(1, len(names) / 2)

@@ -33,8 +33,8 @@ from .sheet import (
 
 GZIP_MAGIC = b"\x1f\x8b"
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_HEAD_BYTES = 1 << 20
-_CHUNK_ROWS = 20_000
+_HEAD_BYTES = 1 << 20  # enough to find the header, without reading a wrong file of gigabytes
+_CHUNK_ROWS = 20_000  # limits the memory of rows as Python objects
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -92,7 +92,9 @@ def _marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:200:2], head[1:200:2]  # UTF-16 without a mark: every other byte of Latin text is zero
+    # UTF-16 without a mark: every other byte of Latin text is zero
+    even = head[0:200:2]
+    odd = head[1:200:2]
     if odd.count(0) > len(odd) / 2 and 0 not in even:
         return "utf-16-le"
     if even.count(0) > len(even) / 2 and 0 not in odd:
@@ -129,13 +131,14 @@ def _refuse_binary(path: Path, text: str) -> None:
         raise InputError(f"{path}: this is not a table in a form that polar reads. Save it as CSV, parquet or .xlsx.")
 
 
-def _records(lines: io.TextIOBase, delimiter: str, *, strict: bool) -> Iterator[list[str]]:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=strict)
+def _records(stream: io.TextIOBase, delimiter: str, *, strict: bool) -> Iterator[list[str]]:
+    return csv.reader(stream, delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=strict)
 
 
 def _find_shape(text: str, expected: frozenset[str]) -> _Shape:
     """The delimiter and the header are those that give the most of the expected names."""
-    best: tuple[tuple[int, int], _Shape] = ((-1, 0), _Shape(",", [], 1, False))
+    best = _Shape(",", [], 1, recognised=False)
+    best_score = -1
     for delimiter in _DELIMITERS:
         records: list[list[str]] = []
         try:
@@ -145,14 +148,17 @@ def _find_shape(text: str, expected: frozenset[str]) -> _Shape:
         if not any(records):
             continue
         place, score = find_header(records, expected)
-        header, body = records[place], [record for record in records[place + 1 :] if any(record)]
+        header = records[place]
+        body = [record for record in records[place + 1 :] if any(record)]
         if body and all(len(record) == len(header) + 1 for record in body) and any(record[-1] for record in body):
             header = ["", *header]  # R's write.table gives the row names no heading
-        if delimiter == " " and (not body or len(body[0]) != len(header) or score < max(2, best[0][0] + 1)):
+        if delimiter == " " and (not body or len(body[0]) != len(header) or score < max(2, best_score + 1)):
             continue  # words in a title, or spaces around the real delimiter
-        if (score, len(header)) > best[0]:
-            best = (score, len(header)), _Shape(delimiter, header, place + 1, score > 0, mode(map(len, body or [[]])))
-    return best[1]
+        if (score, len(header)) > (best_score, len(best.header)):
+            usual_width = mode(map(len, body or [[]]))
+            best = _Shape(delimiter, header, place + 1, score > 0, usual_width)
+            best_score = score
+    return best
 
 
 def _parse_quickly(content: bytes, shape: _Shape) -> tuple[list[pa.ChunkedArray], Ints] | None:
@@ -193,10 +199,10 @@ def _full_records(path: Path, content: bytes, shape: _Shape) -> Iterator[tuple[i
     named = max((place + 1 for place, name in enumerate(shape.header) if name.strip()), default=0)
     if shape.delimiter != " " and b'" ' in content:  # the strict parser refuses a space after a closing quote
         content = re.sub(rb'("[^"]*")(?: +(?=[,;\t|\r\n]|$))?', rb"\1", content)
-    lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
-    row = len(list(islice(_records(lines, shape.delimiter, strict=False), shape.header_row)))
+    stream = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", newline="")
+    row = len(list(islice(_records(stream, shape.delimiter, strict=False), shape.header_row)))
     try:
-        for record in _records(lines, shape.delimiter, strict=True):
+        for record in _records(stream, shape.delimiter, strict=True):
             row += 1
             if not any(cell.strip() for cell in record):
                 continue

@@ -6,14 +6,15 @@ import numpy as np
 
 from polar_core.data import Ints
 
-from ..files.cells import CELL_TEXT, Column, is_number, label_order, too_many
+from ..files.cells import CELL_TEXT, Column, label_order, too_many
+from ..files.numerals import is_number
 from ..names import listing, match, quote
 from ..schema import Label, StageSchema, Variable
 from ..settings import MAX_ACTIONS
 from .panel import ACTION_CURE, Panel
 from .states import places_in
 
-_STRAY_SHARE = 0.01
+_STRAY_SHARE = 0.01  # of the rows, up to which a word among numbered actions is taken for a slip
 _COMMON = 20  # trajectories per action, from which an action given once is more likely a slip
 
 
@@ -52,11 +53,11 @@ def learn_actions(panel: Panel, number: int, keep: Ints, variables: tuple[Variab
 
 def with_actions(stage: StageSchema, more: tuple[Label, ...], placed_by: StageSchema | None = None) -> StageSchema:
     """The stage with further actions after its own. Unless `placed_by` places them, all become plain labels."""
-    own = [str(label) for label in stage.actions]
-    new = sorted({str(label) for label in more if match(str(label), own) is None}, key=label_order)
+    present = [str(label) for label in stage.actions]
+    new = sorted({str(label) for label in more if match(str(label), present) is None}, key=label_order)
     if not new:
         return stage
-    changes: dict[str, object] = {"actions": typed((*own, *new)), "coordinate_names": (), "coordinates": ()}
+    changes: dict[str, object] = {"actions": typed((*present, *new)), "coordinate_names": (), "coordinates": ()}
     if placed_by and stage.coordinates and placed_by.coordinate_names == stage.coordinate_names:
         place = dict(zip(map(str, placed_by.actions), placed_by.coordinates, strict=True))
         changes["coordinate_names"] = stage.coordinate_names
@@ -70,10 +71,12 @@ def _check_labels(panel: Panel, column: Column, number: int) -> None:
         raise panel.sheet.error(
             f"stage {number + 1} has {len(seen):,} different actions. {ACTION_CURE}", column=column.name
         )
-    words = ~np.array([is_number(label) for label in column.labels or ()])[column.values.astype(int)]
-    stray = 0 < words.sum() <= max(1, _STRAY_SHARE * len(words)) and words.sum() < (~words).sum()
+    is_word = np.array([not is_number(label) for label in column.labels or ()])
+    words = is_word[column.values.astype(int)]
+    n_words = words.sum()
+    stray = 0 < n_words <= max(1, _STRAY_SHARE * len(words)) and n_words < len(words) / 2
     if stray and not panel.cells.declared_categorical(column.name):
-        label = (column.labels or ())[int(column.values[words][column.rows[words].argmin()])]
+        label = column.first_label(words)
         raise panel.sheet.error(
             f"{quote(label, CELL_TEXT)} is not a number, unlike the stage's other actions. Correct it or, if it is "
             "an action of its own, list the column under table.categorical.",

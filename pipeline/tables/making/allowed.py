@@ -6,14 +6,15 @@ import numpy as np
 
 from polar_core.data import Bools, Ints
 
-from ..files.cells import CELL_TEXT, Cells, Column, is_number, number_text
+from ..files.cells import CELL_TEXT, Cells, Column
+from ..files.numerals import is_number, number_text
 from ..files.sheet import Sheet
 from ..names import count, listing, match, quote, tidy
 from ..schema import Label
 from .panel import Panel, Stage
 
 ALLOWED_CURE = "Add it, empty where all actions are open, or correct table.allowed."
-_MAX_SETS = 20_000
+_MAX_SETS = 20_000  # limits the cost; a column with more different cells is some other column
 
 
 def allowed_of(cells: Cells, column: str) -> Column:
@@ -58,7 +59,7 @@ def open_actions(panel: Panel, number: int, members: Ints, labels: Sequence[Labe
         named = set(named_actions(cells[code], labels, action_codes(panel.sheet, stage)).values())
         is_open[code] = [str(label) in named for label in labels]
     if (shut := ~is_open[codes].any(axis=1)).any():
-        cell = cells[codes[shut][column.rows[shut].argmin()]]
+        cell = column.first_label(shut)
         raise panel.sheet.error(
             f"{quote(cell, CELL_TEXT)} leaves none of the actions of stage {number + 1} open "
             f"({count(shut.sum(), 'row')} in all). Write labels among {listing(labels)}, joined by |.",

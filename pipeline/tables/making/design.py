@@ -8,7 +8,7 @@ from ..files.cells import Column
 from ..names import count, quote
 from .panel import Panel
 
-_FEWEST_CLUSTERS = 2
+_FEWEST_CLUSTERS = 2  # below it, no spread between them can be seen
 
 
 def read_weights(panel: Panel, keep: Ints) -> Floats | None:

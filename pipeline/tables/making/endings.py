@@ -1,5 +1,6 @@
 """How each trajectory ends: after the last decision, early and for good, or by loss to follow-up."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..names import count, quote
 from .panel import Panel
 
 _BIAS = "biases the results if leaving depends on health or treatment"
-_FEW_AT_RISK = 10
+_FEW_AT_RISK = 10  # as few as a whole table may have
 
 
 @dataclass(frozen=True)
@@ -37,39 +38,49 @@ class Endings:
 
 def find_endings(panel: Panel) -> Endings:
     """Refuse, or leave out, all incomplete trajectories that the settings do not explain."""
-    sheet, settings = panel.sheet, panel.sheet.settings
-    lengths, rewards = panel.lengths, written_rewards(panel)
-    last = np.arange(panel.n_decisions) == lengths[:, None] - 1
+    sheet = panel.sheet
+    settings = sheet.settings
+    lengths = panel.lengths
+    rewards = written_rewards(panel)
+    is_last = np.arange(panel.n_decisions) == lengths[:, None] - 1
+
+    # 1. What each trajectory lacks: decisions, or rewards.
     unknown = np.isnan(rewards) & _rewarded(rewards, lengths)
-    short, unrewarded = lengths < panel.n_decisions, (unknown & last).any(axis=1)
+    lacks_last_reward = (unknown & is_last).any(axis=1)
+    short = lengths < panel.n_decisions
     from_bins = panel.first_rows is not None  # there, we make the rewards, each from the next bin
     if from_bins:
         short |= ~panel.stages[-1].reached
 
+    # 2. Who was lost to follow-up.
     if settings.censored:
         lost = _marked(panel, settings.censored, lengths)
         if not from_bins:
-            _refuse_known_rewards(panel, settings.censored, last & lost[:, None] & ~np.isnan(rewards), rewards)
+            _refuse_known_rewards(panel, settings.censored, is_last & lost[:, None] & ~np.isnan(rewards), rewards)
     else:
-        lost = (short | unrewarded) & (settings.early_end == "censored")
+        lost = (short | lacks_last_reward) & (settings.early_end == "censored")
     if panel.lost is not None and settings.explains_ends:
         lost = lost | panel.lost
-    unknown &= ~(last & lost[:, None])
+
+    # 3. What that leaves unexplained.
+    unknown &= ~(is_last & lost[:, None])
     early = short & (not settings.explains_ends)
     incomplete = early | unknown.any(axis=1)
     if incomplete.any():
         _refuse_or_drop(panel, early, unknown & ~early[:, None])
 
+    # 4. Who is in.
     undecided = ~incomplete & (lengths == 0)
     keep = np.flatnonzero(~incomplete & ~undecided)
     if not len(keep):
         raise sheet.error("no trajectory has a first decision. Give each one its first state and action.")
     if undecided.any():
         sheet.warnings.append(f"Left out {count(undecided.sum(), 'trajectory')} without any decision.")
-    if aside := int((np.nan_to_num(rewards) * last)[keep[lost[keep]]].any(axis=1).sum()):
+    has_last_reward = (is_last & (np.nan_to_num(rewards) != 0)).any(axis=1)
+    if set_aside := int((lost & has_last_reward)[keep].sum()):
         sheet.warnings.append(
-            f"The last reward of {count(aside, 'trajectory')} lost to follow-up is set aside, as a loss is taken to "
-            "follow an action. That biases the results if they left because of that reward."
+            f"The last reward of {count(set_aside, 'trajectory')} lost to follow-up is set aside, as a loss is taken "
+            "to follow an action. That biases the results if they left because of that reward."
         )
     return Endings(keep, lengths[keep], lost[keep])
 
@@ -82,10 +93,13 @@ def written_rewards(panel: Panel) -> Floats:
 
 def _rewarded(rewards: Floats, lengths: Ints) -> Bools:
     """The decisions that a reward should follow. A table may give rewards at some stages, or at the ends alone."""
-    stages, given = np.arange(rewards.shape[1]), ~np.isnan(rewards)
-    going_on, last = stages < lengths[:, None] - 1, stages == lengths[:, None] - 1
-    at_ends = (given & (going_on | last)).any(axis=0) | (stages == stages[-1])
-    return (going_on & (given & going_on).any(axis=0)) | (last & at_ends)
+    stages = np.arange(rewards.shape[1])
+    given = ~np.isnan(rewards)
+    going_on = stages < lengths[:, None] - 1
+    is_last = stages == lengths[:, None] - 1
+    rewards_those_who_go_on = (given & going_on).any(axis=0)
+    rewards_those_who_end = (given & (going_on | is_last)).any(axis=0) | (stages == stages[-1])
+    return (going_on & rewards_those_who_go_on) | (is_last & rewards_those_who_end)
 
 
 def _marked(panel: Panel, name: str, lengths: Ints) -> Bools:
@@ -109,7 +123,8 @@ def _marked(panel: Panel, name: str, lengths: Ints) -> Bools:
             )
     beyond = np.zeros_like(throughout)  # those who were lost only after the decisions in use
     if len(panel.stages) > panel.n_decisions:
-        closing, final = panel.stages[panel.n_decisions], panel.stages[panel.n_decisions - 1]
+        closing = panel.stages[panel.n_decisions]
+        final = panel.stages[panel.n_decisions - 1]
         beyond = closing.acted | (closing.reached & ~marks[final.index])
     return (marked > 0) & ~beyond & (lengths > 0)
 
@@ -142,7 +157,8 @@ def _last_rows(panel: Panel) -> Ints:
 
 def _refuse_or_drop(panel: Panel, early: Bools, unknown: Bools) -> None:
     """One message for all, whether they lack decisions (`early`) or rewards (`unknown`, by stage)."""
-    sheet, unrewarded = panel.sheet, unknown.any(axis=1)
+    sheet = panel.sheet
+    unrewarded = unknown.any(axis=1)
     incomplete = early | unrewarded
     share = f"{incomplete.sum():,} of {count(len(incomplete), 'trajectory')}"
     ends = f"{panel.shortfall}, short of the {count(panel.n_decisions, 'decision')} of the study"
@@ -161,23 +177,32 @@ def _refuse_or_drop(panel: Panel, early: Bools, unknown: Bools) -> None:
         )
         return
 
-    at_the_end = (unknown & (np.arange(panel.n_decisions) == panel.lengths[:, None] - 1)).any()
-    marking = "mark them with 1 in the column that table.censored names"
-    cures = {
-        "Fill in those that were recorded.": not early.any(),
-        "If they ended for good, as by death or discharge, pass --early-end terminal.": early.any(),
-        f"If they were lost to follow-up, pass --early-end censored; if only some were, {marking}.": (
-            (early.any() or at_the_end) and not sheet.settings.censored
-        ),
-        f"If they were lost to follow-up, {marking}.": at_the_end and sheet.settings.censored,
-        "If they went on untreated, give that a label, such as 'none'.": early.any() and panel.first_rows is None,
-        "Or set table.stages to use fewer stages.": early.any(),
-        f"--drop-incomplete leaves them out, which {_BIAS}.": not incomplete.all(),
-    }
-    message = f"{problem}; this row is in the first. {' '.join(cure for cure, fits in cures.items() if fits)}"
+    message = f"{problem}; this row is in the first. {' '.join(_cures(panel, early, unknown))}"
     if not early.any():
         raise _reward_error(panel, unknown, message)
     raise sheet.error(message, row=_last_rows(panel)[incomplete].min())
+
+
+def _cures(panel: Panel, early: Bools, unknown: Bools) -> Iterator[str]:
+    """Those that fit what the trajectories lack."""
+    has_marks = bool(panel.sheet.settings.censored)
+    is_last = np.arange(panel.n_decisions) == panel.lengths[:, None] - 1
+    lacks_last_reward = (unknown & is_last).any()
+    marking = "mark them with 1 in the column that table.censored names"
+    if early.any():
+        yield "If they ended for good, as by death or discharge, pass --early-end terminal."
+    else:
+        yield "Fill in those that were recorded."
+    if not has_marks and (early.any() or lacks_last_reward):
+        yield f"If they were lost to follow-up, pass --early-end censored; if only some were, {marking}."
+    if has_marks and lacks_last_reward:
+        yield f"If they were lost to follow-up, {marking}."
+    if early.any() and panel.first_rows is None:
+        yield "If they went on untreated, give that a label, such as 'none'."
+    if early.any():
+        yield "Or set table.stages to use fewer stages."
+    if not (early | unknown.any(axis=1)).all():
+        yield f"--drop-incomplete leaves them out, which {_BIAS}."
 
 
 def cut_at_endings(panel: Panel, endings: Endings) -> None:
@@ -190,7 +215,8 @@ def cut_at_endings(panel: Panel, endings: Endings) -> None:
 
 def describe_endings(panel: Panel, endings: Endings, data: Trajectories) -> None:
     """Count the ends, and warn of those that would mislead a learner."""
-    sheet, n_stages = panel.sheet, data.n_stages
+    sheet = panel.sheet
+    n_stages = data.n_stages
     ended = (endings.lengths < n_stages) & ~endings.censored
     if not (ended | endings.censored).any():
         return
@@ -204,10 +230,11 @@ def describe_endings(panel: Panel, endings: Endings, data: Trajectories) -> None
         )
     if not ended.any() or panel.ends_priced:
         return
-    if (bare := ended & np.isnan(written_rewards(panel)[endings.keep]).all(axis=1)).any():
+    unrewarded = ended & np.isnan(written_rewards(panel)[endings.keep]).all(axis=1)
+    if unrewarded.any():
         sheet.warnings.append(
-            f"{count(bare.sum(), 'trajectory')} ended early without any reward, and so earned nothing. If the outcome "
-            "is unknown instead, use --early-end censored or table.censored."
+            f"{count(unrewarded.sum(), 'trajectory')} ended early without any reward, and so earned nothing. If "
+            "the outcome is unknown instead, use --early-end censored or table.censored."
         )
     if _ending_pays(data, ended):
         are_bad = "are losses" if sheet.settings.reward_better == "lower" else "are negative"
@@ -221,10 +248,14 @@ def describe_endings(panel: Panel, endings: Endings, data: Trajectories) -> None
 def _ending_pays(data: Trajectories, ended: Bools) -> bool:
     """Whether going on costs, and those who end are better off for it than those who go on from the same stage."""
     followed = np.ones(len(data), dtype=bool) if data.censored is None else ~data.censored
-    cost = advantage = 0.0
+    cost = 0.0
+    advantage = 0.0
     for stage in range(data.n_stages - 1):
-        ending, going_on = ended & data.at_risk(stage) & ~data.continues(stage), followed & data.continues(stage)
+        ending = ended & data.at_risk(stage) & ~data.continues(stage)
+        going_on = followed & data.continues(stage)
         if ending.any() and going_on.any():
-            cost -= ending.sum() * data.rewards[going_on, stage + 1 :].sum(axis=1).mean()
-            advantage += (data.rewards[ending, stage] - data.rewards[going_on, stage:].sum(axis=1).mean()).sum()
+            after_this_stage = data.rewards[going_on, stage + 1 :].sum(axis=1).mean()
+            from_this_stage = data.rewards[going_on, stage:].sum(axis=1).mean()
+            cost -= ending.sum() * after_this_stage
+            advantage += (data.rewards[ending, stage] - from_this_stage).sum()
     return cost > 0 and advantage > 0

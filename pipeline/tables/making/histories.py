@@ -89,7 +89,7 @@ def _earlier_actions(panel: Panel, schema: Schema, number: int, members: Ints) -
     places = places_in(column, known.actions)
     strange = places < 0
     if strange.any():
-        label = (column.labels or ())[int(column.values[strange][column.rows[strange].argmin()])]
+        label = column.first_label(strange)
         problem = f"the policy does not know the action {quote(label, CELL_TEXT)} at stage {number + 1}"
         if strange.all():
             cure = f"Use its labels: {listing(known.actions)}."

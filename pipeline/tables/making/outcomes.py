@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from polar_core.data import Floats, Ints, Outcome
 
-from ..files.cells import Column, is_number, too_many
+from ..files.cells import Column, too_many
+from ..files.numerals import is_number
 from ..names import count, quote
 from ..settings import MAX_CATEGORIES
 from .endings import Endings
@@ -15,11 +16,12 @@ from .panel import Panel
 from .rewards import one_value_each
 
 UNKNOWN_LEVEL = "unknown"
-_MAX_NUMERIC_LEVELS = 20
+_MAX_NUMERIC_LEVELS = 20  # more numbers than this are a measurement, and no codes
 
 
 def read_outcomes(panel: Panel, endings: Endings) -> tuple[Outcome, ...]:
-    sheet, outcomes = panel.sheet, []
+    sheet = panel.sheet
+    outcomes = []
     for name, kind in sheet.settings.outcomes.items():
         source = sheet.require(name, "Add it, or correct table.outcomes.")
         column = panel.cells.quantities(source, "Write each outcome as a number, such as 1 for yes and 0 for no.")
@@ -38,7 +40,7 @@ def read_outcomes(panel: Panel, endings: Endings) -> tuple[Outcome, ...]:
         risk = bool(np.isin(values, (0, 1)).all())
         spread = endings.at_last_decision(values, panel.n_decisions)
         outcomes.append(
-            Outcome(name, spread, "risk" * risk, kind.better, (0.0, 1.0) if risk else None, known_if_censored)
+            Outcome(name, spread, "risk" if risk else "", kind.better, (0.0, 1.0) if risk else None, known_if_censored)
         )
     return tuple(outcomes)
 
@@ -68,7 +70,8 @@ def _by_trajectory(panel: Panel, endings: Endings, column: Column) -> Floats:
 def _by_stage(panel: Panel, endings: Endings, column: Column) -> Floats:
     n_stages = panel.n_decisions
     index = np.column_stack([stage.index[endings.keep] for stage in panel.stages[:n_stages]])
-    values, observed = column.take(index).values, endings.observed(n_stages)
+    values = column.take(index).values
+    observed = endings.observed(n_stages)
     given = (observed & ~np.isnan(values)).any(axis=0)
     if (lacking := observed & np.isnan(values) & (given | ~given.any())).any():
         _refuse_unknown(panel, column, index[lacking])
@@ -88,7 +91,8 @@ def _refuse_unknown(panel: Panel, column: Column, index: Ints) -> None:
 
 
 def read_groups(panel: Panel, keep: Ints) -> dict[str, NDArray[np.str_]]:
-    sheet, groups = panel.sheet, {}
+    sheet = panel.sheet
+    groups = {}
     for name in sheet.settings.groups:
         source = panel.stages[0].state.get(name) or sheet.require(name, "Add it, or correct table.groups.")
         column = panel.cells.labels(source).take(panel.stages[0].index[keep])

@@ -45,7 +45,9 @@ def open_probabilities(source: Source, panel: Panel) -> Sheet:
 def read_probabilities(sheet: Sheet, panel: Panel, keep: Ints) -> list[StageProbabilities]:
     """The probabilities for the panel's trajectories `keep`. Actions left out have probability 0."""
     cure = "A policy is a saved folder, or a table with the columns id, stage, action and probability."
-    id_column, action_column, probability_column = (sheet.require(name, cure) for name in COLUMNS if name != "stage")
+    id_column = sheet.require("id", cure)
+    action_column = sheet.require("action", cure)
+    probability_column = sheet.require("probability", cure)
     stage_column = sheet.find("stage") if panel.n_decisions == 1 else sheet.require("stage", cure)
     if not len(sheet):
         raise sheet.error("the table has no rows below its header. Give one with data.")
@@ -60,8 +62,8 @@ def read_probabilities(sheet: Sheet, panel: Panel, keep: Ints) -> list[StageProb
     if written_by_recommend and sheet.path and sheet.path.suffix.lower() == ".csv":
         _restore_text(sheet, id_column)
         _restore_text(sheet, action_column)
-    own_actions = {label for stage in panel.stages if stage.action for label in stage.action.labels or ()}
-    prefer_codes(sheet, action_column, own_actions)
+    given_actions = {label for stage in panel.stages if stage.action for label in stage.action.labels or ()}
+    prefer_codes(sheet, action_column, given_actions)
     cells = Cells(sheet)
     ids = cells.keys(id_column)
     stages = stages_at(cells, stage_column, panel.times) if stage_column else np.zeros(len(sheet), dtype=np.int64)
@@ -71,13 +73,14 @@ def read_probabilities(sheet: Sheet, panel: Panel, keep: Ints) -> list[StageProb
             "the cell is empty. Name the action.", column=action_column, row=actions.first_row(~actions.known)
         )
     codes = actions.values.astype(np.int64)
-    decisions = Keys(
-        *np.unique(ids.codes * len(sheet) + np.unique(stages, return_inverse=True)[1], return_inverse=True)
-    )
+    stage_codes = np.unique(stages, return_inverse=True)[1]
+    decisions = Keys(*np.unique(ids.codes * len(sheet) + stage_codes, return_inverse=True))
     refuse_repeats(sheet, decisions, codes, action_column, "id, stage and action")
     values = _normalised(sheet, cells.numbers(probability_column, "Write a number from 0 to 1."), decisions.codes)
 
-    trajectory = pd.Index(panel.ids[keep].astype(str)).get_indexer(pd.Index(ids.distinct.astype(str)))[ids.codes]
+    # Each row's place among the table's trajectories, or -1. Ids are matched as text.
+    table_ids = pd.Index(panel.ids[keep].astype(str))
+    trajectory = table_ids.get_indexer(pd.Index(ids.distinct.astype(str)))[ids.codes]
     if spare := int(((trajectory < 0) | (stages >= panel.n_decisions)).sum()):
         sheet.notes.append(
             f"Left out {count(spare, 'probability')} for trajectories or stages that are not in the table."

@@ -28,7 +28,7 @@ Kind = Literal[
 ]
 
 _MOST_ROWS = 5000  # limits the cost; a column that gives the reward away shows in far fewer
-_FEWEST_CLUSTERS = 4
+_FEWEST_CLUSTERS = 4  # two in each arm
 _N_PREDICTORS = 3
 
 

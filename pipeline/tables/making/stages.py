@@ -9,7 +9,8 @@ import pyarrow as pa
 
 from polar_core.data import Ints
 
-from ..files.cells import CELL_TEXT, Cells, Column, Keys, is_number
+from ..files.cells import CELL_TEXT, Cells, Column, Keys
+from ..files.numerals import is_number
 from ..names import count, fold, listing, quote, suggestion
 from ..schema import Schema
 from ..settings import MAX_STAGES
@@ -39,6 +40,7 @@ def stage_numbers(cells: Cells, column: str, ids: Keys, policy: Schema | None) -
         stages = _places(values, times)[codes]
     refuse_repeats(sheet, ids, stages, column, "id and stage")
 
+    # Without gaps, a row's stage is its place among its trajectory's rows.
     order = np.lexsort((stages, ids.codes))
     due = np.empty_like(stages)
     due[order] = np.arange(len(order)) - np.searchsorted(ids.codes[order], ids.codes[order])
@@ -46,16 +48,18 @@ def stage_numbers(cells: Cells, column: str, ids: Keys, policy: Schema | None) -
         if times and len(times) > 2 * np.bincount(ids.codes).max():
             raise sheet.error(f"it holds {len(times):,} different dates or times. {_UNSHARED_TIMES}", column=column)
         place = order[late[order]][0]
-        if times and 0 < (holders := stages == due[place]).sum() < len(np.unique(ids.codes[late])):
+        n_with_gaps = len(np.unique(ids.codes[late]))
+        holders = stages == due[place]
+        if times and 0 < holders.sum() < n_with_gaps:  # the time is at fault, and not all those who lack it
             rare = times[due[place]]
             what = f"{rare} is not a whole number, nor" if is_number(rare) and "." in rare else f"{quote(rare)} is not"
             problem = f"{what} a time that the other trajectories have. {_UNSHARED_TIMES}"
             raise sheet.error(problem, column=column, row=sheet.rows[holders][0])
-        has, lacks = (quote(times[k], CELL_TEXT) if times else k + first for k in (stages[place], due[place]))
+        has = quote(times[stages[place]], CELL_TEXT) if times else stages[place] + first
+        lacks = quote(times[due[place]], CELL_TEXT) if times else due[place] + first
         raise sheet.error(
             f"there is a gap in the stages: this trajectory has stage {has} but no stage {lacks} (gaps in "
-            f"{count(len(np.unique(ids.codes[late])), 'trajectory')} in all). Add the missing row. "
-            + (_UNSHARED_TIMES if times else CURE),
+            f"{count(n_with_gaps, 'trajectory')} in all). Add the missing row. " + (_UNSHARED_TIMES if times else CURE),
             column=column,
             row=sheet.rows[place],
         )
@@ -144,7 +148,7 @@ def _written(cells: Cells, column: str, stated: Sequence[str]) -> tuple[Ints, tu
     forms = [form for form, _ in keys]
     rows = Counter[str]()
     for form, n_rows in zip(forms, np.bincount(codes), strict=True):
-        rows[form] += int(n_rows) * (form != "baseline")
+        rows[form] += 0 if form == "baseline" else int(n_rows)
     usual = rows.most_common(1)[0][0]
     if odd := [place for place, form in enumerate(forms) if not form or form not in (usual, "baseline")]:
         row = written.first_row(np.isin(codes, odd))

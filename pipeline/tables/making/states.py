@@ -10,7 +10,7 @@ from ..schema import Schema, Variable
 from ..settings import MAX_CATEGORIES, MAX_FEATURES, MAX_STATE_VALUES
 from .panel import Panel, Stage
 
-_FEW_ROWS = 30
+_FEW_ROWS = 30  # a stage with fewer may lack a column by chance
 
 
 def places_in(column: Column, labels: tuple[int | str, ...]) -> Ints:
@@ -46,7 +46,8 @@ class States:
                     variables.append(Variable(name=name, categories=column.seen() if column.labels else None))
             learned.append(tuple(sorted(variables, key=self._order)))
         if pooled:
-            used_stages = len(stages) - (not learned[-1] and len(stages) > self.panel.n_decisions)
+            closes_empty = not learned[-1] and len(stages) > self.panel.n_decisions
+            used_stages = len(stages) - 1 if closes_empty else len(stages)
             learned[:used_stages] = self._pooled(learned[:used_stages], stages[:used_stages], keep)
 
         widths = [sum(len(variable.features) for variable in variables) for variables in learned]

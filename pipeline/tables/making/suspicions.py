@@ -4,18 +4,18 @@ from ..files.sheet import Sheet
 from ..names import listing, quote
 from .screening import Kind, Screening
 
-_MOST_NAMES = 20
+_MOST_NAMES = 20  # keeps a warning readable
 _NO_TEST = "no test can find all the columns that were recorded later"
 
 
 def report_screening(screening: Screening, sheet: Sheet) -> None:
     """Raises `InputError` where the state holds the reward itself."""
     if copies := screening.of("copies_reward"):
+        columns = " together with ".join(map(quote, copies[0]))
         raise sheet.error(
-            f"the reward is a copy of the state's {' and '.join(map(quote, copies[0]))}"
-            f"{' taken together' * (len(copies[0]) > 1)}, so no action could seem to matter. List what was recorded "
-            "after the decision under table.ignore. If the reward is by definition known before it, list the column "
-            "under table.known_before."
+            f"the state holds the reward itself, in {columns}, so no action could seem to matter. List what was "
+            "recorded after the decision under table.ignore. If the reward is by definition known before it, list the "
+            "column under table.known_before."
         )
     sheet.warnings.extend(cluster_hints(screening))
     if signs := _signs_of_later_columns(screening):

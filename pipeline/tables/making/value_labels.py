@@ -25,7 +25,8 @@ def spell_like(sheet: Sheet, policy: Schema) -> None:
 
 def prefer_codes(sheet: Sheet, column: str | None, known: Iterable[str]) -> None:
     """Drop a column's value labels if more of its codes are among the `known`."""
-    labels, folded = sheet.value_labels.get(column or "", {}), set(map(fold, known))
+    labels = sheet.value_labels.get(column or "", {})
+    folded = set(map(fold, known))
     if column and len(folded & set(map(fold, labels))) > len(folded & set(map(fold, labels.values()))):
         del sheet.value_labels[column]
 

@@ -166,14 +166,17 @@ def _share_allowed(sheet: Sheet, column: Column, stages: list[Stage], policy: Sc
 def _mark_reached(sheet: Sheet, stages: list[Stage], *, outcomes: bool) -> None:
     """A patient is at a stage once its action is given, or the action before it and something newly known."""
     order = stages[0].index
-    measured = []
+    measured = []  # for each stage, who has a value in a column that no earlier stage has
     earlier: set[str] = set()
     for stage in stages:
         new = [
             sheet.columns[name].is_valid().to_numpy(zero_copy_only=False)
             for name in set(stage.state.values()) - earlier
         ]
-        measured.append(np.any(new, axis=0)[order] if new else np.full(len(order), not stage.state or not outcomes))
+        if new:
+            measured.append(np.any(new, axis=0)[order])
+        else:
+            measured.append(np.full(len(order), not stage.state or not outcomes))
         earlier |= set(stage.state.values())
     reached = np.zeros(len(order), dtype=bool)
     for number in range(len(stages) - 1, 0, -1):

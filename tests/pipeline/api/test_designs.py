@@ -79,7 +79,7 @@ def test_a_policy_adjusts_for_a_column_that_it_may_not_use(method):
     action = 1 * (rng.random(1500) < expit(-1.5 * frailty))
     reward = -2 * frailty + action * (0.4 * frailty - 0.5) + rng.normal(size=1500)
     frame = pd.DataFrame({"marker": rng.normal(size=1500), "frailty": frailty, "action": action, "reward": reward})
-    policy = ps.fit(frame[:1000], method=method, settings={**QUICK, "table": {"adjust_only": ["frailty"]}})
+    policy = ps.fit(frame[:1000], method=method, settings={"table": {"adjust_only": ["frailty"]}})
     advice = policy.recommend(frame[1000:][["marker"]])
     assert advice.query("action == 1")["probability"].mean() < 0.2
     np.testing.assert_array_equal(advice["probability"], policy.recommend(frame[1000:])["probability"])

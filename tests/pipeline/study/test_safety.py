@@ -17,6 +17,7 @@ from pipeline.study.prepared import Study
 from pipeline.study.safety import action_totals, safety_tables
 from pipeline.study.split import learn
 from pipeline.synthetic import Hospital, write_hospital
+from polar_core.protocols import ask
 
 QUICK = {"dynamics": "linear", "c": [0], "iterations": 2, "n_histories": 20}
 
@@ -95,7 +96,7 @@ def test_learners_give_closed_hazards_no_probability_here_or_for_new_patients(tr
     assert (worst["no_treatment"], worst["uniform"]) == (1, pytest.approx(0.2))
     rows = study.data.at_risk(2)
     for label, policy in learned.on_raw().items():
-        again = policy.probabilities(study.data.histories(2).take(rows))
+        again = ask(policy, study.data.histories(2).take(rows))
         np.testing.assert_allclose(again, probabilities[label][2][rows], atol=1e-5)
 
 
