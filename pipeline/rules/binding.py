@@ -99,13 +99,13 @@ def _column(name: str, decisions: Decisions) -> str | None:
 
 
 def _target(name: str, column: str, decisions: Decisions) -> str:
-    for known in decisions.proposal_columns:
+    for known in decisions.settable:
         if bare(known) == bare(column):
             return known
     raise rule_error(
         name,
         f"it sets {quote(column)}, which the table lacks.{suggestion(column, decisions.doses)} "
-        f"Set one of {listing(decisions.proposal_columns)}.",
+        f"Set one of {listing(decisions.settable)}.",
     )
 
 

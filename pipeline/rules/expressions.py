@@ -8,6 +8,7 @@ Two guards stand between it and anything but its own row:
 """
 
 import json
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -120,7 +121,7 @@ def _parse(text: str) -> Node:
         raise ExpressionError("its expression is empty. Write one, such as 1 or 'treat'.")
     if len(text) > _MAX_CHARACTERS:
         raise ExpressionError(f"it is longer than {_MAX_CHARACTERS:,} characters. Give it as a Python function.")
-    if not all(character.isprintable() or character.isspace() for character in text):
+    if any(unicodedata.category(sign) in ("Cc", "Cs") and not sign.isspace() for sign in text):  # NUL ends a C string
         raise ExpressionError("it holds an invisible character. Type it again.")
     with locked_database() as database:
         alone, whole, plain = (

@@ -140,7 +140,7 @@ class BoundRule:
         given = {column: result[first].as_py() for column, result in results.items()}
         where = f"at stage {number + 1} ({count(wrong.sum(), 'decision')} without an action)"
         if any(pd.isna(value) is True for value in given.values()):
-            unknown = [name for name in rows.column_names if not rows[name][first].is_valid]
+            unknown = [name for name in rows.column_names if name in self.reads and not rows[name][first].is_valid]
             cause = f", where {listing(unknown, 4)} is unknown" if unknown else ""
             return self.error(
                 f"it gives an unknown value {where}{cause}. Say what to do then, with ELSE, IS NULL or coalesce() in "
@@ -195,7 +195,7 @@ def rule_error(name: str, problem: str) -> InputError:
 
 def unknown_column(name: str, decisions: Decisions) -> str:
     """The problem and the cure."""
-    if label := match(name, decisions.labels[ACTION]):
+    if label := match(name, decisions.actions):
         return f"it reads a column {quote(name)}. If the action is meant, write it in single quotes: {quote(label)}."
     return (
         f"it reads {quote(name)}, which is no column that a rule can see.{suggestion(name, decisions.columns)} "

@@ -109,6 +109,7 @@ def imbalanced(features: Floats, actions: Ints, groups: Ints, propensities: Floa
     taken, places, counts = np.unique(actions, return_inverse=True, return_counts=True)
     chances = (counts / len(actions))[places] if propensities is None else propensities
     n_columns = features.shape[1]
+    groups = np.unique(groups, return_inverse=True)[1]
     ranks = _centred_ranks(np.hstack([features, np.isnan(features)]))
     largest = np.zeros(2 * n_columns)
     for action in taken[counts >= _FEWEST_ROWS]:

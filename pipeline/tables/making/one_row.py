@@ -15,7 +15,9 @@ _FEWEST_PATIENTS = 10  # fewer levels are more likely a category, which may cros
 def repeating_id(sheet: Sheet) -> str | None:
     """A column that looks like the id of patients with several rows: by its name, or as a key with a second column."""
     settings = sheet.settings
-    explained = {sheet.find(name) for name in (*dict(settings.columns).values(), *settings.columns_beside_state)}
+    roles = (name for role, name in settings.columns if role != "patient_id")
+    explained = {sheet.find(name) for name in (*roles, *settings.columns_beside_state)}
+    patient = sheet.find(settings.columns.patient_id)
     levels = {
         name: _levels(cells)
         for name, cells in sheet.columns.items()
@@ -25,7 +27,7 @@ def repeating_id(sheet: Sheet) -> str | None:
         n_rows = np.bincount(ids)
         if n_rows.max() == 1:
             continue
-        if sounds_like_id(name) and len(n_rows) > 2:  # `case` may be yes or no
+        if name == patient or (sounds_like_id(name) and len(n_rows) > 2):  # `case` may be yes or no
             return name
         if len(n_rows) >= _FEWEST_PATIENTS and n_rows.max() <= MAX_STAGES + 1 and n_rows.mean() >= 1.5:
             visits = (other for other in levels.values() if other.max() + 1 == n_rows.max())

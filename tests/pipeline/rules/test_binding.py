@@ -93,6 +93,13 @@ def test_doses_that_a_rule_does_not_set_stay(frame, table):
     assert isinstance(tried(Rule(lambda rows: rows["action"]), table)[0], ModifiedPolicy)
 
 
+def test_the_tables_own_columns_go_first():
+    frame = pd.DataFrame({"stage": [1, 3] * 10, "previous_action": ["x", "y", "y", "x"] * 5, "ill": [True] * 20})
+    wide = {"stages": [{"state": list(frame), "action": "arm", "reward": "y"}]}
+    table = read(frame.assign(arm=[0, 1, 1, 1] * 5, y=range(20)), wide=wide)
+    assert chosen(Rule("stage >= 3 AND previous_action = 'y' AND ill AND ill = true"), table) == [0, 1, 0, 0] * 5
+
+
 @pytest.mark.parametrize("labels", [(0, 1), (False, True), ("No", "Yes"), (0.5, 1), ("it's", "x")])
 def test_actions_of_every_type(labels):
     x = np.linspace(-1, 1, 20)

@@ -178,6 +178,9 @@ def test_one_row_for_each_patient_needs_no_id():
     assert "'Subject' looks like an id" in read(first.rename(columns={"id": "Subject"})).warnings[0]
 
 
-@pytest.mark.parametrize("names", [{"id": "subject", "stage": "visit"}, {"id": "nr", "stage": "t"}, {"id": "nr"}])
+@pytest.mark.parametrize(
+    "names",
+    [{"id": "subject", "stage": "visit"}, {"id": "nr", "stage": "t"}, {"id": "nr"}, {"id": "patient_id", "stage": "t"}],
+)
 def test_a_long_table_under_other_names_is_not_taken_for_one(names):
     assert "there is no column 'id'" in refusal(visits().rename(columns=names))
