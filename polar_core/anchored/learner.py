@@ -20,7 +20,7 @@ __all__ = ["Anchored"]
 # A strength is a tilt's slope times the spread of the advantages. These five were tuned on benchmarks/anchored.py.
 _STRENGTHS = 0.2 * 1.5 ** np.arange(9)
 _CAP = 3.0
-_THRESHOLD = 0.5  # times the model's uncertainty of a typical decision
+_THRESHOLD = 0.25  # times the model's uncertainty of a typical decision
 _STANDARD_ERRORS = 2.0
 _LEAST_EFFECTIVE_SHARE = 0.5
 # More effective patients than this are not asked for, since they already give a risk of 10% within one point.
