@@ -1,6 +1,6 @@
 """The one place that calls LightGBM. Its fits are reproducible, silent and on one thread."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,6 +55,7 @@ def boost(
     *,
     n_trees: int,
     weights: Floats | None = None,
+    categorical: Sequence[int] = (),
     train: Ints | Bools | slice = slice(None),
     held_out: Ints | Bools | None = None,
     patience: int = 10,
@@ -67,6 +68,7 @@ def boost(
         settings: LightGBM's parameters, such as `learning_rate` and `num_leaves`. They override the common ones.
         n_trees: How many trees to grow, at most.
         weights: Shape (n,): a weight for each row, in training and in the held-out loss.
+        categorical: The inputs that number categories from 0.
         train: The rows to learn from.
         held_out: Other rows. Growth stops once their loss has not fallen for `patience` trees, and those are dropped.
         patience: See `held_out`.
@@ -79,7 +81,14 @@ def boost(
 
     def dataset(rows: Ints | Bools | slice, reference: Any = None) -> Any:
         row_weights = None if weights is None else weights[rows]
-        return lightgbm.Dataset(inputs[rows], target[rows], weight=row_weights, reference=reference, params=parameters)
+        return lightgbm.Dataset(
+            inputs[rows],
+            target[rows],
+            weight=row_weights,
+            reference=reference,
+            categorical_feature=list(categorical) or "auto",
+            params=parameters,
+        )
 
     training = dataset(train)
     if held_out is None:

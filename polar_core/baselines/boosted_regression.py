@@ -1,10 +1,9 @@
-"""The regression of `boosted_q`: Q(h, a) as a linear function plus boosted trees, in four steps.
+"""The regression of `boosted_q`: Q(h, a) as boosted trees plus a linear function, in three steps.
 
-1. A ridge regression on main effects. Trees are poor at a sum of many slopes, and would spend their splits on it.
-2. Trees of the state and the action, on what that leaves.
-3. The ridge regression again, on what the trees leave, now also with products of the history and the action. Before
-   the trees, these products would take up the state's nonlinear effects, and carry them over to rare actions.
-4. Trees of the whole history, the action and the stage, which are kept only if held-out patients clearly favour them.
+1. Trees of the latest state and the action.
+2. A ridge regression on what they leave, with products of the history and the action. Trees are poor at a sum of many
+   slopes. Before the trees, it would take up the state's nonlinear effects, and carry them over to rare actions.
+3. Trees of the whole history, the action and the stage, which are kept only if held-out patients clearly favour them.
 """
 
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from polar_core.baselines.regression import fit_linear_q
 from polar_core.baselines.trees import Grown, TreeSum
 from polar_core.boosting import boost
 from polar_core.data import Bools, Floats, Ints
-from polar_core.features import action_features
+from polar_core.features import action_features, are_labels
 
 # LightGBM's defaults, but for the penalty on the leaves. That was chosen from 0, 30 and 100, on Oberst's simulator and
 # on worlds of kinds B and C.
@@ -24,11 +23,11 @@ MIN_LEAF_ROWS = 20
 BOOSTING = {"learning_rate": 0.1, "num_leaves": 31, "min_data_in_leaf": MIN_LEAF_ROWS, "lambda_l2": 30.0}
 N_TREES = 100
 PATIENCE = 5
-"""Of step 4. It limits cost where the history does not matter."""
+"""Of step 3. It limits cost where the history does not matter."""
 HISTORY_Z = 2.0
-"""By how many standard errors the trees of step 4 must lower the held-out loss."""
+"""By how many standard errors the trees of step 3 must lower the held-out loss."""
 MIN_HELD_OUT_ROWS = 20
-"""With fewer, that standard error means little, and step 4 is left out."""
+"""With fewer, that standard error means little, and step 3 is left out."""
 
 
 class Rows(NamedTuple):
@@ -59,28 +58,31 @@ class BoostedQ(NamedTuple):
 
 def regress(rows: Rows, stage: int, coordinates: Floats, state_width: int) -> BoostedQ:
     """Q at `stage`, from rows of that stage and of others."""
-    design = _Design.of(rows, stage, state_width)
-    action_table = action_features(coordinates)
-    of_state = np.hstack([rows.x[:, :state_width], action_table[rows.actions]])
+    # Labels are one categorical input, so that a single split can part any set of them from the rest.
+    labelled = are_labels(coordinates)
+    action_table = np.arange(len(coordinates), dtype=np.float32)[:, None] if labelled else action_features(coordinates)
     ensembles = []
+    residuals = rows.target
 
-    def fit_linear(target: Floats, modifiers: list[slice], adjusters: list[slice]) -> tuple[Floats, Floats]:
-        """The coefficients (features, A), and the residuals."""
-        q = fit_linear_q(
-            design.features, rows.actions, coordinates, target, rows.weights, modifiers=modifiers, adjusters=adjusters
-        )
-        coefficients = q.shared[:, None] + q.blips
-        return coefficients, target - (design.features @ coefficients)[np.arange(len(target)), rows.actions]
-
-    target = rows.target
-    if len(target) >= 2 * MIN_LEAF_ROWS and np.ptp(of_state, axis=0).any():
-        _, residuals = fit_linear(target, [], design.modifiers + design.adjusters)  # step 1
-        trees = boost(of_state, residuals, BOOSTING, n_trees=N_TREES, weights=rows.weights)  # step 2
+    # Step 1
+    of_state = np.hstack([rows.x[:, :state_width], action_table[rows.actions]])
+    if len(residuals) >= 2 * MIN_LEAF_ROWS and np.ptp(of_state, axis=0).any():
+        categorical = [state_width] if labelled else []
+        trees = boost(of_state, residuals, BOOSTING, n_trees=N_TREES, weights=rows.weights, categorical=categorical)
         ensembles.append(Grown(trees.structures(), state_width))
-        target = target - trees.predict(of_state)
-    coefficients, residuals = fit_linear(target, design.modifiers, design.adjusters)  # step 3
+        residuals = residuals - trees.predict(of_state)
+
+    # Step 2
+    features, modifiers, adjusters = _Design.of(rows, stage, state_width)
+    linear = fit_linear_q(
+        features, rows.actions, coordinates, residuals, rows.weights, modifiers=modifiers, adjusters=adjusters
+    )
+    coefficients = linear.shared[:, None] + linear.blips
+    residuals = residuals - (features @ coefficients)[np.arange(len(features)), rows.actions]
+
+    # Step 3
     if rows.x.shape[1] > state_width or len(np.unique(rows.stages)) > 1:
-        ensembles += _trees_of_history(rows, action_table, residuals)  # step 4
+        ensembles += _trees_of_history(rows, action_table, residuals, labelled)
 
     # To the stored trees, the stage is one more column of the action's row, and is always this stage.
     at_stage = np.column_stack([action_table, np.full(len(action_table), stage)])
@@ -113,7 +115,7 @@ class _Design(NamedTuple):
         return cls(features, [state, borrowed, borrowed_state, past], [which_stage])
 
 
-def _trees_of_history(rows: Rows, action_table: Floats, residuals: Floats) -> list[Grown]:
+def _trees_of_history(rows: Rows, action_table: Floats, residuals: Floats, labelled: bool) -> list[Grown]:
     held_out = rows.held_out
     if min(held_out.sum(), (~held_out).sum()) < MIN_HELD_OUT_ROWS:
         return []
@@ -124,6 +126,7 @@ def _trees_of_history(rows: Rows, action_table: Floats, residuals: Floats) -> li
         BOOSTING,
         n_trees=N_TREES,
         weights=rows.weights,
+        categorical=[rows.x.shape[1]] if labelled else [],
         train=~held_out,
         held_out=held_out,
         patience=PATIENCE,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polar_core.data import Floats, Ints
+from polar_core.data import Bools, Floats, Ints
 from polar_core.storage import storable
 
 CHUNK = 512
@@ -51,7 +51,7 @@ class TreeSum:
                 continue
             column = node["split_feature"]
             if column >= width:
-                goes_left = action_table[:, column - width] <= np.float64(node["threshold"])
+                goes_left = _goes_left(action_table[:, column - width], node)
                 sides = [(node["left_child"], actions & goes_left), (node["right_child"], actions & ~goes_left)]
                 pending += [(child, width, box, some) for child, some in sides if some.any()]
                 continue
@@ -96,3 +96,10 @@ class TreeSum:
         as_bytes = used.view(np.dtype((np.void, used.itemsize * used.shape[1]))).ravel()
         _, first, place_of_row = np.unique(as_bytes, return_index=True, return_inverse=True)
         return x[first], place_of_row
+
+
+def _goes_left(values: Floats, node: dict[str, Any]) -> Bools:
+    """At a split on categories, LightGBM writes those that go left as "0||3"."""
+    if node["decision_type"] == "==":
+        return np.isin(values, [int(category) for category in str(node["threshold"]).split("||")])
+    return values <= np.float64(node["threshold"])

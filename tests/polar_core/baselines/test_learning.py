@@ -163,13 +163,15 @@ def test_only_stages_that_are_alike_are_pooled():
 def test_stored_trees_predict_as_lightgbm_does():
     rng = np.random.default_rng(0)
     x = rng.random((2500, 3), np.float32).round(1)
-    table = rng.random((4, 2))
+    table = np.column_stack([np.arange(4), rng.random(4)])
     actions = rng.integers(4, size=2500)
     ensembles = []
     expected = np.zeros((2500, 4))
     for width in (1, 3):
         inputs = np.hstack([x[:, :width], table[actions]])
-        trees = boost(inputs, np.sin(5 * inputs).prod(axis=1) + inputs[:, -1], {}, n_trees=10)
+        trees = boost(
+            inputs, np.sin(5 * inputs).prod(axis=1) + inputs[:, -1] + actions % 2, {}, n_trees=10, categorical=[width]
+        )
         ensembles.append(Grown(trees.structures(), width))
         expected += np.column_stack([trees.predict(np.c_[x[:, :width], np.tile(row, (2500, 1))]) for row in table])
     np.testing.assert_allclose(TreeSum.of(ensembles, table)(x), expected, atol=1e-5)
