@@ -15,7 +15,7 @@ from polar_core.dynamics.evidence import FIXED, posterior
 from polar_core.dynamics.gp import inducing_features
 from polar_core.dynamics.gp_kernel import learn_kernel
 from polar_core.dynamics.kernel_search import KernelSearch
-from polar_core.dynamics.repeats import RepeatedStates, fit_state_effects
+from polar_core.dynamics.repeats import Cells, RepeatedStates
 from polar_core.dynamics.rows import Rows
 from polar_core.dynamics.working_model import WorkingModel
 from polar_core.features import Layout, unit_doses
@@ -32,6 +32,7 @@ _REMAINDER_INPUTS = 4
 _USUAL_DOSES = 4
 _CONTROLS_PER_EVENT = 6
 _MIN_CONTROLS = 4000
+_MIN_CONTROLS_WITH_STATES = 20_000  # the effect of each state needs its own rows
 
 # These were tuned on the learners' benchmark.
 _IDLE = 0.1  # a term whose coefficient the data set less than this is dropped
@@ -60,7 +61,9 @@ def fit_additive(
     """The GP of `y`, or of its log-odds if it is `binary`. `like` gives the kernels, but not their weights."""
     order = np.arange(len(y))
     shift = 0.0
-    if binary and (n_controls := max(_CONTROLS_PER_EVENT * int(y.sum()), _MIN_CONTROLS)) < (y == 0).sum():
+    states = RepeatedStates.find(rows.latest_states) if np.any(y != y[:1]) else None
+    least_controls = _MIN_CONTROLS_WITH_STATES if states else _MIN_CONTROLS
+    if binary and (n_controls := max(_CONTROLS_PER_EVENT * int(y.sum()), least_controls)) < (y == 0).sum():
         # Beside rare events most other rows say little, and leaving some out only shifts the log-odds.
         shift = float(np.log(n_controls / (y == 0).sum()))
         order = np.append(np.flatnonzero(y), rng.choice(np.flatnonzero(y == 0), n_controls, replace=False))
@@ -81,15 +84,15 @@ def fit_additive(
         model = WorkingModel(features, target, rows.precisions, kernel.families, kernel.weights, binary=binary)
         model.improve(8 if binary else 4)
 
+    cells = None
+    if states:
+        cells = Cells(states, rows.x, rows.actions, rows.n_actions, np.square(model.root_precisions))
+        effect_variances = model.allow_for(cells)
     if kernel.n_joint:
         _defer_to_habit(model, kernel)
+    effects = cells.effects(effect_variances, model.residuals()) if cells and any(effect_variances) else None
+
     fit = model.fit
-    effects = None
-    if states := RepeatedStates.find(rows.latest_states):
-        precisions = np.square(model.root_precisions)
-        effects = fit_state_effects(
-            states, rows.x, rows.actions, rows.n_actions, model.residuals(), precisions, fit.noise
-        )
     covariance = None
     if with_gamma:
         # Gamma's prior lets each family explain as much as the noise: absent data cannot rule an effect out.

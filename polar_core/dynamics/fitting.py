@@ -28,7 +28,8 @@ from polar_core.settings import PolarSettings
 _REWARD_IMPORTANCE = 0.8
 _ALIKE = 1.6  # the ratio of two stages' spreads of reward up to which they may share a regression
 _NOISE_ROWS = 2000  # limits the cost
-_NEIGHBOUR_SHARE = 0.5  # of the decisions, for the local error. Tuned on the learners' benchmark
+# So many recorded states count as similar, for the local error. Tuned on ICU-Sepsis and Oberst's simulator.
+_SIMILAR_STATES = 40
 _MIN_NOISE = 0.05  # of the return's spread: it keeps the unit finite where the history fixes the rewards
 
 
@@ -123,7 +124,7 @@ class _Fitting:
             penalty=self.settings.penalty,
             noise_scale=self._unit(_root_mean_square(errors[self.ordinary])),
             endings=endings,
-            local_error=self._local_error(),
+            local_error=self._local_error(min(_SIMILAR_STATES / len(recorded.states), 1) if recorded else 1),
             next_value=next_value,
             recorded=recorded,
         )
@@ -260,13 +261,14 @@ class _Fitting:
         worth = self._worth([stage], len(transition.noise_root))
         return replace(transition, value_noise=float(np.linalg.norm(transition.noise_root @ worth)))
 
-    def _local_error(self) -> LocalError:
+    def _local_error(self, share: float) -> LocalError:
+        """This `share` of the decisions counts as similar to any one."""
         known = observed(self.data)
         weights = self.data.relative_weights
         effective_share = 1 / np.square(weights).mean()
         decisions = [known[:, stages].sum() * effective_share for stages in self.same_actions for _ in stages]
         noise = _root_mean_square(fit_prognosis(self.data).errors[known])
-        return LocalError(noise, tuple(float(_NEIGHBOUR_SHARE * count) for count in decisions))
+        return LocalError(noise, tuple(float(share * count) for count in decisions))
 
     def _unit(self, noise: float) -> float:
         returns = np.where(observed(self.data), self.data.rewards, 0).sum(axis=1)

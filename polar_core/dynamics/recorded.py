@@ -20,7 +20,7 @@ from polar_core.dynamics.additive_fit import fit_additive
 from polar_core.dynamics.inputs import AdditiveInputs
 from polar_core.dynamics.repeats import EffectVariances, RepeatedStates, distinct_states
 from polar_core.dynamics.rows import Rows, observed, stacked, stacked_rows
-from polar_core.least_squares import RidgeFactor, gram_matrix
+from polar_core.least_squares import RidgeFactor
 from polar_core.settings import GPSettings
 
 _MAX_CELLS = 40_000  # states times actions, which limits the cost
@@ -114,10 +114,12 @@ def fit_recorded(
     effects = EffectVariances.most_likely(
         cell_sizes.reshape(by_state), residual_sums.reshape(by_state), next_value.noise**2
     )
-    # Where cells have their own effects, a large cell says little more about the features than a small one.
-    shrinkage = effects.shrinkage(cell_sizes)
-    gram = gram_matrix(features.T, cell_sizes * shrinkage, precise=True)
-    smoother = RidgeFactor(gram, 1 / next_value.kernel.weights + 1e-5 * np.diag(gram)).solve(features * shrinkage)
+    # Generalised least squares: the features are fitted to what the effects of states and cells leave of them.
+    feature_sums = (features * cell_sizes).reshape(len(features), *by_state)
+    left = features - effects.posterior_mean(cell_sizes.reshape(by_state), feature_sums).reshape(features.shape)
+    occupied = cell_sizes > 0
+    gram = (left * cell_sizes)[:, occupied] @ features[:, occupied].T
+    smoother = RidgeFactor(gram, 1 / next_value.kernel.weights + 1e-5 * np.abs(np.diag(gram))).solve(left)
     recorded = RecordedTransitions(states, visits, counts, features, smoother.astype(np.float32), effects, usual_value)
     return recorded, next_value
 

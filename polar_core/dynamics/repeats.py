@@ -5,6 +5,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from polar_core.data import Floats, Ints
 from polar_core.storage import storable
@@ -108,23 +109,23 @@ def _log_evidence(of_cell: float, counts: Floats, sums: Floats, noise: float) ->
     return (explained / noise + np.log(shrinkage).sum() - np.log1p(_VARIANCES * information).sum(axis=0)) / 2
 
 
-def fit_state_effects(
-    states: RepeatedStates,
-    x: Floats,
-    actions: Ints,
-    n_actions: int,
-    residuals: Floats,
-    precisions: Floats,
-    noise: float,
-) -> StateEffects | None:
-    """None where the evidence sees no such effects. `noise` is a variance."""
-    shape = (len(states) + 1, n_actions)
-    cells = states(x) * n_actions + actions
-    counts = np.bincount(cells, precisions, np.prod(shape)).reshape(shape).astype(np.float64)
-    sums = np.bincount(cells, precisions * residuals, np.prod(shape)).reshape(shape).astype(np.float64)
-    counts[-1] = sums[-1] = 0
-    prior = EffectVariances.most_likely(counts, sums, noise)
-    if not any(prior):
-        return None
-    variance = prior.of_cell * prior.shrinkage(counts)
-    return StateEffects(states, prior.posterior_mean(counts, sums).astype(np.float32), variance.astype(np.float32))
+class Cells:
+    """Rows in their cells of state and action. Those whose state does not repeat are in none."""
+
+    def __init__(self, states: RepeatedStates, x: Floats, actions: Ints, n_actions: int, precisions: Floats) -> None:
+        self.states = states
+        self.shape = (len(states) + 1, n_actions)
+        numbers = states(x)
+        rows = np.flatnonzero(numbers < len(states))
+        places = (numbers[rows] * n_actions + actions[rows], rows)
+        self._members = csr_array((precisions[rows].astype(np.float32), places), shape=(np.prod(self.shape), len(x)))
+        self.counts = self.sums(np.ones(len(x)))
+
+    def sums(self, values: Floats) -> Floats:
+        """Weighted, of `values` (..., n) in each cell: shape (..., M + 1, A)."""
+        return (self._members @ values.T).T.reshape(*values.shape[:-1], *self.shape)
+
+    def effects(self, prior: EffectVariances, residuals: Floats) -> StateEffects:
+        mean = prior.posterior_mean(self.counts, self.sums(residuals))
+        variance = prior.of_cell * prior.shrinkage(self.counts)
+        return StateEffects(self.states, mean.astype(np.float32), variance.astype(np.float32))

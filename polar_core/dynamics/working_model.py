@@ -7,6 +7,7 @@ from scipy.special import expit, logit
 
 from polar_core.data import Bools, Floats, Ints
 from polar_core.dynamics.evidence import FIXED, Moments, Posterior, posterior, tune
+from polar_core.dynamics.repeats import Cells, EffectVariances
 
 _BINARY_NOISE = (
     4.0  # the variance of one row's log-odds at even chances, which the priors of the weights are relative to
@@ -16,6 +17,8 @@ _HUBER = 1.5  # robust standard deviations at which a residual is cut
 _MIN_EFFICIENCY = 1.25  # how much less noisy the cut residuals must be; under normal noise they are a little noisier
 _MIN_NOISE_SHARE = 0.4  # of the target's variance: in a closer fit, large residuals are structure that is still missing
 _MIN_TAIL_ROWS = 100
+_FIRST_GUESS = EffectVariances(of_cell=0.03, of_state=0.1)  # generous, so that the features start with too little
+_EFFECT_ROUNDS = 2
 
 
 class Candidates(NamedTuple):
@@ -106,6 +109,28 @@ class WorkingModel:
         """The posterior of the other features alone."""
         return posterior(self.moments.take(~group), self.fit.weights[~group], self.known_noise)
 
+    def allow_for(self, cells: Cells) -> EffectVariances:
+        """Fit again beside the effects of states and cells, by generalised least squares, and give their variances.
+
+        Otherwise the features would take up what is peculiar to a few common states. Since those get peculiar actions
+        too, that would show as effects of the actions everywhere.
+        """
+        plain = self.moments
+        sums = cells.sums(np.vstack([self.features, self.target.astype(np.float32)]))
+        occupied = cells.counts > 0
+        prior = _FIRST_GUESS
+        for _ in range(_EFFECT_ROUNDS):
+            absorbed = prior.posterior_mean(cells.counts, sums)[:, occupied] @ sums[:, occupied].T
+            self.moments = Moments(
+                gram=plain.gram - absorbed[:-1, :-1],
+                with_target=plain.with_target - absorbed[:-1, -1],
+                target_squares=plain.target_squares - absorbed[-1, -1],
+                n_rows=plain.n_rows,
+            )
+            self._tune(3)
+            prior = EffectVariances.most_likely(cells.counts, cells.sums(self.residuals()), self.fit.noise)
+        return prior
+
     def coefficients(self) -> Floats:
         """Of the target's mean.
 
@@ -114,7 +139,8 @@ class WorkingModel:
         """
         if not self.heavy_tailed:
             return self.fit.mean
-        cut_off = self._with_target(self.y - self.offset - self.target)
+        roots = self.root_precisions
+        cut_off = Moments.of(self.features * roots, (self.y - self.offset - self.target) * roots, self.n_rows)
         families = np.where(np.arange(len(self.families)) == 0, FIXED, self.families + 1)
         return self.fit.mean + tune(cut_off, families, np.full(len(families), 1 / len(families)), sweeps=6).mean
 

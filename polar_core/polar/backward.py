@@ -61,7 +61,7 @@ def improve_backwards(
 
     Without `basis`, the policy's is chosen on the way. So are those of the values, unless they are to be `like` others.
     """
-    inputs = like[0].value.inputs if like else _inputs(data, settings, world.dynamics)
+    inputs = like[0].value.inputs if like else _inputs(data, settings, world)
     value_states, policy_states = _states_with_indicators(data, world.dynamics)
     ceilings = _highest_returns(data) if world.reward is None else np.full(data.n_stages, np.inf)
     thetas = []
@@ -149,9 +149,10 @@ def _contested(q: Floats, closed: Bools) -> Floats:
     return (leads / (leads.std(axis=(1, 2), keepdims=True) + 1e-30)).reshape(-1, q.shape[2])
 
 
-def _inputs(data: Trajectories, settings: PolarSettings, dynamics: Dynamics) -> RecentHistory:
+def _inputs(data: Trajectories, settings: PolarSettings, world: World) -> RecentHistory:
     """The latest state alone where the dynamics need no more. A hidden column, though, can show in the history."""
-    remembers = dynamics.recorded is None and (dynamics.uses_history or hides_columns(data))
+    dynamics = world.dynamics
+    remembers = dynamics.recorded is None and (dynamics.uses_history or hides_columns(data) or world.reward is not None)
     return RecentHistory.for_data(data, settings.window if remembers else 1, aligned=False)
 
 

@@ -22,7 +22,6 @@ from polar_core.dynamics.process import Process
 from polar_core.features import softmax
 from polar_core.nuisance.behaviour import fit_behaviour
 from polar_core.nuisance.support import SupportModel, fit_support
-from polar_core.polar.advantages import Advantages
 from polar_core.polar.backward import Evaluation, improve_backwards
 from polar_core.polar.critic import build_critic, improve
 from polar_core.polar.policy import HistoryBasis, SoftmaxPolicy, Support, open_actions, probabilities_from
@@ -69,12 +68,9 @@ class PolarFit:
 
     def advantages(self, c: float, histories: Histories) -> Floats:
         """Shape (n, A), in the reward's unit: the critic's last penalised Q, less its mean under the final policy."""
-        return self.advantage_function(c)(histories)
-
-    def advantage_function(self, c: float) -> Advantages:
-        index = self.c.index(c)
-        last_updates = (stage[index, -1] - stage[index, -2] for stage in self.theta)
-        return Advantages(self.policy(c), tuple(update / self.steps[-1] for update in last_updates))
+        before, after = self.theta[histories.stage][self.c.index(c), -2:]
+        q = self.basis(histories) @ ((after - before) / self.steps[-1]).T
+        return q - (q * self.policy(c).probabilities(histories)).sum(axis=1, keepdims=True)
 
     def probabilities_of_actions_taken(self, data: Trajectories) -> Floats:
         """Shape (len(c), iterations + 1, K, n), without holding every action's probability at once."""

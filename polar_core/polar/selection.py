@@ -11,20 +11,18 @@ from polar_core.caching import sharing_answers
 from polar_core.data import Floats, Histories, Ints, Trajectories, patient_folds
 from polar_core.dynamics.habit import fit_habit
 from polar_core.dynamics.prognosis import fit_prognosis
-from polar_core.polar.advantages import Advantages
 from polar_core.polar.loop import PolarFit, fit_polar
 from polar_core.protocols import Policy
 from polar_core.settings import PolarSettings
 from polar_core.storage import storable
 
-__all__ = ["AgainstUsualCare", "CrossValidation", "cross_validate", "held_out_gains"]
+__all__ = ["AgainstUsualCare", "CrossValidation", "cross_validate", "means_and_errors"]
 
 # These were tuned on the learners' benchmark.
 _DEFAULT_C = 10.0
 # The standard errors by which a c must beat the default, if it is larger and if it is smaller.
 _TO_RAISE = 1.5
 _TO_LOWER = 3.0  # more, since what the folds cannot check flatters a small c
-_TO_WARN = 0.0  # the standard errors by which the estimate must lie below usual care
 
 _MIN_PATIENTS = 20
 _MAX_RATIO = 20  # times the root of the number of actions, so that no single row decides
@@ -40,7 +38,7 @@ class AgainstUsualCare:
 
     @property
     def worse(self) -> bool:
-        return self.gain < -_TO_WARN * self.standard_error
+        return self.gain < 0
 
 
 @dataclass(frozen=True)
@@ -55,9 +53,6 @@ class CrossValidation:
     """For each fold, the fit to all the others."""
     estimates: tuple[AgainstUsualCare, ...] = ()
     """For each c of the grid."""
-
-    def advantages(self, c: float, fold: int) -> Advantages:
-        return self.fits[fold].advantage_function(c)
 
     def against_usual_care(self, c: float) -> AgainstUsualCare | None:
         return self.estimates[self.fits[0].c.index(c)] if self.fits else None
@@ -103,7 +98,7 @@ def choose_c(
 ) -> float:
     """The default, unless another c clearly `leads` it. Where the default seems to lose, any lead will do."""
     default = _default(grid)
-    needed = np.where(np.array(grid) > grid[default], _TO_RAISE * (estimates[default].gain > 0), _TO_LOWER)
+    needed = np.where(np.array(grid) > grid[default], _TO_RAISE * (not estimates[default].worse), _TO_LOWER)
     margins = np.array(leads) - needed * np.array(errors)
     return grid[int(margins.argmax()) if margins.max() > 0 else default]
 
