@@ -15,7 +15,7 @@ from polar_core.scaling import FeatureScaling
 Mapper = Callable[[Callable[..., Any], Iterable[Any]], list[Any]]
 
 # These limit time and memory.
-_MAX_POOLED_STAGES = 7
+_MAX_POOLED_STAGES = 10
 _FEW_CONTRASTS = 2
 
 
@@ -26,7 +26,7 @@ def pooled_stages(raw: Trajectories) -> list[range]:
     n_contrasts = contrast_table(raw.actions[:, 0], coordinates[0]).shape[1]
     if not alike or history_window(raw.n_stages) is None or n_contrasts <= _FEW_CONTRASTS:
         return []
-    n_reached = sum(raw.at_risk(k).any() for k in range(raw.n_stages))
+    n_reached = sum(bool(raw.at_risk(k).any()) for k in range(raw.n_stages))
     runs = np.array_split(np.arange(n_reached), -(-n_reached // _MAX_POOLED_STAGES))
     return [range(run[0], run[-1] + 1) for run in runs]
 
@@ -51,7 +51,7 @@ def pooled_scores(
     unknown = np.isnan(x)
     x = np.hstack([FeatureScaling.fit(x[learned], "robust").apply(x), unknown[:, unknown.any(axis=0)]])
 
-    stack = Stack(x, folds[:, trajectories], raw.groups[trajectories], learned, fine_curves=False)
+    stack = Stack(x, folds[:, trajectories], raw.groups[trajectories], learned, lean=True)
     scores = each(stack.score, table[actions].T)
     ends = np.cumsum([0, *map(len, rows)])
     return table, [[Score(*(part[start:end] for part in score)) for score in scores] for start, end in pairwise(ends)]

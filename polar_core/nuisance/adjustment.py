@@ -11,7 +11,7 @@ from polar_core.least_squares import RidgeFactor, gram_matrix
 from polar_core.nuisance.action_scores import pooled_scores, pooled_stages
 from polar_core.nuisance.adjusters import stage_inputs, stages_seen, with_adjusters
 from polar_core.nuisance.behaviour import contrast_table, cross_fitted_probabilities
-from polar_core.nuisance.drift import drift
+from polar_core.nuisance.drift import drift, no_drift
 from polar_core.nuisance.propensities import check_propensities, implied_probabilities, is_simple_trial
 from polar_core.nuisance.q_models import Regression, Stage, action_table, choose_terms, reference_policy, rows_by_fold
 from polar_core.nuisance.stack import Score, Stack
@@ -38,7 +38,7 @@ class Prognosis:
     score: Floats
     """Shape (n, K): the stack's prediction of what is to come, in [0, 1]."""
     drift: tuple[Floats, ...]
-    """Shape (n, T): as `drift.py` defines it."""
+    """Shape (n, 2, T): as `drift.py` defines it."""
     terms: tuple[Terms, ...]
     """Those of the Q model, on `Adjustment.inputs`."""
 
@@ -200,7 +200,7 @@ class _StageFit(NamedTuple):
         n_actions = data.n_actions[k]
         nothing = np.zeros((n, 0), dtype=np.float32)
         behaviour = np.full((n, n_actions), 1 / n_actions, dtype=np.float32)
-        outcomes = [_OutcomeFit(np.zeros(n, dtype=np.float32), nothing, CONSTANT)] * n_outcomes
+        outcomes = [_OutcomeFit(np.zeros(n, dtype=np.float32), no_drift(nothing), CONSTANT)] * n_outcomes
         return cls(behaviour, nothing, np.zeros((n_actions, 0), dtype=np.float32), np.ones(n), outcomes)
 
 
@@ -336,7 +336,7 @@ class _StageModels:
         if self.fitting.raw.propensities is None:
             uncovered = drift(self.x, [*self.scores, score], contrasts, untreated, known)
         else:  # known propensities leave no confounding to uncover
-            uncovered = np.zeros_like(contrasts)
+            uncovered = no_drift(contrasts)
         return _OutcomeFit(self._padded(x[:, -1]), self._padded(uncovered), terms), values
 
     def _mean_effects(self, target: Floats, known: Bools) -> Floats:

@@ -7,6 +7,9 @@ small stack to a full one are known. With c(a) the columns of `contrast_table`, 
 
 The gain of a policy moves by the mean of drift(h) . (c(its action) - c(the clinician's)). No weight enters, so that
 is 0 for usual care, and a patient with a heavy weight counts no more than another.
+
+The same product from a linear model to the full stack is the whole drift. It tells how early in their learning the
+models are.
 """
 
 from collections.abc import Sequence
@@ -27,22 +30,31 @@ _LEAST_VARIANCE = 0.02
 
 
 def drift(x: Floats, scores: Sequence[Score], contrasts: Floats, target: Floats, known: Bools) -> Floats:
-    """Shape (m, T), for inputs (m, d), the `scores` of the T `contrasts` and of the `target`, which is `known` in part.
+    """Shape (m, 2, T): the drift from the small stack, and the whole drift.
 
+    `x` (m, d) are the inputs, and `scores` those of the T `contrasts` and of the `target`, which is `known` in part.
     Each side is predicted from the scores of both, since either may find a confounder that the other misses, and from
     the inputs themselves, which the Q models hold unshrunk.
     """
     if not known.any() or not contrasts.shape[1]:
-        return np.zeros_like(contrasts)
+        return no_drift(contrasts)
     targets = np.column_stack([contrasts, target])
     targets = targets - targets[known].mean(axis=0)
     full = _fitted(np.column_stack([x, *(score.single for score in scores)]), targets, known)
     small = _fitted(np.column_stack([x, *(score.small for score in scores)]), targets, known)
-    change = _winsorised(full - small)
+    linear = _fitted(x, targets, known)
 
     residuals = (targets - full)[:, :-1]
     covariance = RidgeFactor(gram_matrix(residuals) / len(residuals), _LEAST_VARIANCE * contrasts.var(axis=0) + 1e-6)
-    return (covariance.solve(change[:, :-1].T).T * change[:, -1:]).astype(np.float32)
+    drifts = []
+    for earlier in (small, linear):
+        change = _winsorised(full - earlier)
+        drifts.append(covariance.solve(change[:, :-1].T).T * change[:, -1:])
+    return np.stack(drifts, axis=1, dtype=np.float32)
+
+
+def no_drift(contrasts: Floats) -> Floats:
+    return np.zeros((len(contrasts), 2, contrasts.shape[1]), dtype=np.float32)
 
 
 def _fitted(inputs: Floats, centred_targets: Floats, known: Bools) -> Floats:

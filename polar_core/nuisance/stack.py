@@ -59,21 +59,21 @@ class Stack:
         folds: Shape (repeats, n): one or more draws of the folds. Their predictions are averaged.
         groups: Shape (n,): the independent unit of each row.
         known: Shape (n,): the rows to learn from.
-        fine_curves: Whether to fit short waves of each input too, which take much memory.
+        lean: Save time and memory, where there are many rows to score: no short waves, and two small stacks.
     """
 
-    def __init__(self, x: Floats, folds: Ints, groups: Ints, known: Bools, *, fine_curves: bool = True) -> None:
+    def __init__(self, x: Floats, folds: Ints, groups: Ints, known: Bools, *, lean: bool = False) -> None:
         self.known = known
         self.inputs = standardised(x[:, np.ptp(x, axis=0) > 0])
         n_known = int(known.sum())
         self.flexible = n_known >= _MIN_ROWS and self.inputs.shape[1] > 0
         bases = [self.inputs]
         if self.flexible:
-            bases += curved_bases(self.inputs, n_known, fine=fine_curves)
+            bases += curved_bases(self.inputs, n_known, fine=not lean)
 
         self.draws = [self._folds([(draw != fold, draw == fold) for fold in np.unique(draw)], bases) for draw in folds]
 
-        n_small = _PARTS if n_known < _ROWS_FOR_TWO_SMALL else 2
+        n_small = 2 if lean or n_known >= _ROWS_FOR_TWO_SMALL else _PARTS
         parts = patient_folds(groups, _PARTS, np.random.default_rng(int(folds[0] @ np.arange(len(groups)))))
         scored_by = (parts + 1) % n_small
         self.small = self._folds([(parts == part, scored_by == part) for part in range(n_small)], bases[:2])

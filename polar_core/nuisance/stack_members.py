@@ -142,7 +142,7 @@ class JointMembers:
         residuals = residuals - sparse - quadratic
 
         # With the fits so far as inputs, a few splits give any function of a weighted sum.
-        derived = [columns[:, :_PRODUCTS_FOR_TREES], directions, earlier[0], sparse, sum(earlier + fits)]
+        derived = [columns[:, :_PRODUCTS_FOR_TREES], directions, earlier[0], sparse, np.sum(earlier + fits, axis=0)]
         if self.plan is None:
             self.plan = _make_plan(inputs, leading, derived, residuals, train, checks)
         if not len(self.plan.tree_inputs):

@@ -3,7 +3,8 @@
 A gain is the difference from usual care. `intervals.py` makes the interval from these three:
 
     s             the root of the sum of the squared influences, and never less than the weights alone imply
-    B_models      DRIFT_FACTOR * |how far the gain moved between models of a quarter of the data and of all|
+    B_models      |D| * max(2, 4 D / D_whole), where D is how far the gain moved between models of a quarter of the
+                  patients and of all, and D_whole how far from linear models
     B_positivity  sum over stages of (the share of patients who get an unsupported action) * (what that action may do)
 
 Both bounds have a value for each side of the estimate.
@@ -22,9 +23,10 @@ from polar_core.ope.intervals import Margins
 from polar_core.ope.overlap import Overlap
 from polar_core.storage import storable
 
-DRIFT_FACTOR = 3.0
-"""The confounding that is left, at most, for each unit that the last three quarters of the data uncovered. If both
-models' errors fall as n^(-1/3), four times the patients leave 0.63 of each, and 0.63^2 / (1 - 0.63)^2 is about 3."""
+LEAST_DRIFT_FACTOR = 2.0
+MOST_DRIFT_FACTOR = 4.0
+"""The confounding that is left, at most, for each unit that the last three quarters of the data uncovered. It is most
+where the first quarter uncovered nothing. Both were tuned on the development worlds of benchmarks/verdicts.py."""
 OVERSHOOT_FACTOR = 0.5
 """The same for the other side, where the models would have removed more confounding than there was. A judgement."""
 
@@ -39,7 +41,7 @@ class Contributions(NamedTuple):
     noise: Floats
     """The variance that its weights would bring, if all outcomes were equally uncertain."""
     drift: Floats
-    """Its mean is how far the difference moved between models fitted to a quarter of the patients and to all."""
+    """Shape (C, 2, n): its means are D and D_whole."""
     differs: Bools
     """Whether either policy changes any of its decisions."""
     unsupported_effects: Floats
@@ -69,7 +71,7 @@ class Assessment:
 
     gain: Estimates
     drift: Floats
-    """How far the gain moved between models fitted to a quarter of the patients and to all."""
+    """Then (2,): D and D_whole."""
     unsupported_bias: Floats
     """Then (2,): how far the unsupported actions could lower the gain, and how far raise it."""
     unsupported_share: Floats
@@ -96,7 +98,7 @@ class Assessment:
         influence = gain.influence * (widening * differs)[..., None]
         return cls(
             gain=Estimates(value, influence.astype(np.float32)),
-            drift=(parts.drift * sets.weights) @ means,
+            drift=((parts.drift * sets.weights) @ means).transpose(0, 2, 1),
             unsupported_bias=np.einsum("cspk,cdpk->csd", overlap.unsupported_patients, parts.unsupported_effects),
             unsupported_share=overlap.unsupported_share,
             unsupported_patients=overlap.unsupported_patients,
@@ -134,8 +136,11 @@ class Assessment:
     @property
     def models_bias(self) -> Floats:
         """Then (2,): how far the confounding that is left could put the truth below the estimate, and above it."""
-        too_high = np.stack([self.drift, -self.drift], axis=-1)
-        return np.maximum(DRIFT_FACTOR * too_high, -OVERSHOOT_FACTOR * too_high)
+        recent, whole = np.moveaxis(self.drift, -1, 0)
+        recent_share = _ratio(np.abs(recent), np.maximum(np.sign(recent) * whole, np.abs(recent)))
+        factor = np.maximum(LEAST_DRIFT_FACTOR, MOST_DRIFT_FACTOR * recent_share)
+        too_high = np.stack([recent, -recent], axis=-1)
+        return np.maximum(factor[..., None] * too_high, -OVERSHOOT_FACTOR * too_high)
 
     def margins(self, confidence: float) -> Margins:
         """Then (2,): those below the estimate, and those above."""

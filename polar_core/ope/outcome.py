@@ -18,7 +18,7 @@ UNSUPPORTED_HARM = 4.0
 """The harm that an unsupported action may do beyond its prediction, in standard deviations of the remaining return
 about that. It is a judgement: the data say nothing of it."""
 UNSUPPORTED_BENEFIT = 0.5
-"""The good that it may do, as a share of that harm. It is less, since clinicians avoid an action for a reason."""
+"""The share of such a change that is allowed for in the good direction: clinicians avoid an action for a reason."""
 
 
 class OutcomeResult(NamedTuple):
@@ -144,12 +144,13 @@ def _noise(decisions: Decisions, weights: Floats, residuals: Floats, known: Bool
 
 
 def _drift(decisions: Decisions, outcome: Outcome) -> Floats:
-    """Shape (P + 1, n): that of `nuisance/drift.py`, at each policy's actions."""
+    """Shape (P + 1, 2, n): those of `nuisance/drift.py`, at each policy's actions."""
     adjustment = decisions.adjustment
-    drift = np.zeros(decisions.ratios.shape[::2])
+    drift = np.zeros((len(decisions.ratios), 2, len(decisions.data)))
     for k, stage in enumerate(decisions.stages):
-        by_action = adjustment.prognoses[outcome.name].drift[k][stage.rows] @ adjustment.contrast_tables[k].T
-        drift[:, stage.rows] += np.einsum("pma,ma->pm", stage.probabilities, by_action)
+        contrasts = stage.probabilities @ adjustment.contrast_tables[k]
+        of_stage = adjustment.prognoses[outcome.name].drift[k][stage.rows]
+        drift[..., stage.rows] += np.einsum("pmt,mdt->pdm", contrasts, of_stage)
     return drift
 
 
@@ -172,10 +173,12 @@ def _unsupported_effects(decisions: Decisions, outcome: Outcome, v: Floats, retu
     predicted = np.einsum("pkn,pkn->pk", unsupported, v) / unsupported.sum(axis=-1).clip(1e-30)
     noise = np.sqrt(_mean_square(return_residuals, known))
     harm = np.maximum(UNSUPPORTED_HARM * noise, spread)
-    benefit = UNSUPPORTED_BENEFIT * harm
-    lowers, raises = (harm, benefit) if outcome.better == "higher" else (benefit, harm)
-    lowers = np.minimum(lowers, predicted - lowest).clip(0)
-    raises = np.minimum(raises, highest - predicted).clip(0)
+    lowers = np.minimum(harm, predicted - lowest).clip(0)
+    raises = np.minimum(harm, highest - predicted).clip(0)
+    if outcome.better == "higher":
+        raises *= UNSUPPORTED_BENEFIT
+    else:
+        lowers *= UNSUPPORTED_BENEFIT
 
     policy, reference = decisions.pairs.T
     effects = [[lowers[policy], raises[reference]], [raises[policy], lowers[reference]]]

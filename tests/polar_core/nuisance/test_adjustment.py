@@ -80,7 +80,7 @@ def test_many_stages_share_the_stack_of_the_action():
     usual = (states[..., 0] > 0) + 2 * (states[..., 0] * states[..., 1] > 0)
     actions = np.where(rng.random(usual.shape) < 0.8, usual, rng.integers(4, size=usual.shape)).T
     data = Trajectories(tuple(states), actions, np.zeros((300, 8)), (np.eye(4),) * 8, same_features=True)
-    assert pooled_stages(data) == [range(4), range(4, 8)]
+    assert pooled_stages(data) == [range(8)]
     adjustment = fit_adjustment(data, [Outcome("reward", data.rewards)], n_folds=2, seed=0)
     assert (np.argmax(adjustment.behaviour, axis=2) == usual).mean(axis=1).min() > 0.7
 
