@@ -55,7 +55,7 @@ def _draw_curve(run: Run, lead: Row, curve: Sequence[Row], recorded: Sequence[Ro
     handles += _strength_axis(axes, lead, float(strength.max()))
     if medians := [row["odds_ratio_median"] for row in recorded if row["odds_ratio_median"] <= strength.max()]:
         handles += axes.plot(medians, np.zeros(len(medians)), "o", ms=3.5, color=GREY, label="recorded confounders")
-    axes.set_ylabel(f"{'Gain' if lead['better'] == 'higher' else 'Difference'}, {run.unit}")
+    axes.set_ylabel(f"{run.difference_word}, {run.unit}")
     axes.grid()
     legend_above(axes, handles, 2)
 

@@ -80,7 +80,7 @@ def _draw_values(run: Run, curves: pd.DataFrame, height: float, axes: Axes) -> N
         if pd.notna(row["published_value"]):
             mark = _style(run, row, marker=style["marker"] or "o", ms=6, mfc="none", mew=0.9, ls="", zorder=4)
             axes.plot([0.94 * last], [row["published_value"]], **mark)
-    axes.set_ylabel(f"Value, {run.unit} (higher is better)")
+    axes.set_ylabel(f"Value, {run.unit} ({run.clinicians['better']} is better)")
     axes.yaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10]))
 
     # Each line is named at its end, as a legend of fifteen entries could not be read.

@@ -156,15 +156,18 @@ class Run:
         return usual_care(self.clinicians)
 
     @property
+    def difference_word(self) -> str:
+        """For the reward: a difference in a loss is no gain."""
+        return "Gain" if self.clinicians["better"] == "higher" else "Difference"
+
+    @property
     def difference_title(self) -> str:
-        """For the reward."""
-        return f"{'Gain over' if self.clinicians['better'] == 'higher' else 'Difference from'} {self.usual_care}"
+        return f"{self.difference_word} {'over' if self.clinicians['better'] == 'higher' else 'from'} {self.usual_care}"
 
     @property
     def difference_axis(self) -> str:
-        if self.clinicians["better"] == "higher":
-            return f"Gain, {self.unit} (right is better)"
-        return f"Difference, {self.unit} (left is better)"
+        side = "right" if self.clinicians["better"] == "higher" else "left"
+        return f"{self.difference_word}, {self.unit} ({side} is better)"
 
     @property
     def stated_rules(self) -> dict[str, dict[str, str]]:

@@ -94,3 +94,17 @@ def test_the_last_run_may_be_of_release_0_1(schedule):
     found = drift(ROOT / "tests" / "release_0_1" / "stored" / "run", *schedule[1]["first"])
     assert found["also_changed"] == ["the settings", "the code or its libraries"]
     assert found["policies"][0]["first"]["verdict"] == "cannot tell"
+
+
+def test_a_rule_has_a_history_like_any_method(tmp_path):
+    changes = {"methods": ("clinician",), "rules": {"<b>all": {"action": "1"}}}
+    folder = RunFolder(tmp_path / "out")
+    for effect in (1, -1):
+        trial(400, effect=effect, age=60).to_csv(tmp_path / "table.csv", index=False)
+        with folder.locked():
+            run = job.run_on_schedule(
+                LocalRunner(), folder, tmp_path / "table.csv", SETTINGS.model_copy(update=changes)
+            )
+    [pair] = run[1]["drift"]["policies"]
+    assert (pair["first"]["verdict"], pair["second"]["verdict"]) == ("better", "worse")
+    assert "&lt;b&gt;all" in report(run) and "<b>all" not in report(run)

@@ -5,9 +5,10 @@ strong, so each also misses some columns that are not honest.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import stats
 
 from polar_core.data import Bools, Floats, Ints
@@ -16,6 +17,11 @@ __all__ = ["Giveaway", "giveaways", "imbalanced", "never_varies_within", "rank_c
 
 # Somers' D from which one column is taken to fix another. Normal variables reach it at a correlation of 0.9995.
 _DETERMINES = 0.98
+# Goodman and Kruskal's gamma, which a reward of few values needs besides: it is far easier to put in order. A normal
+# variable that is cut in two reaches this at a correlation of 0.998.
+_NEVER_CONTRADICTS = 0.997
+_FEW_VALUES = 10
+_ROWS_PER_CODE = 10  # below it, codes could sort the rewards by luck
 _EXACT_FIT = 0.9999  # R squared: only rounding is left
 # Rows beyond the commonest value, below which a perfect order can be luck.
 _FEWEST_ROWS = 20
@@ -46,7 +52,7 @@ def rank_correlations(features: Floats, target: Floats) -> Floats:
 
 
 def giveaways(features: Floats, reward: Floats) -> list[Giveaway]:
-    """The columns that fix the reward alone or by being unknown, and then the pairs of other columns that do."""
+    """The columns that fix the reward alone, by their values or by being unknown; then such pairs of the others."""
     if not _varies(reward):
         return []
     found = []
@@ -56,10 +62,10 @@ def giveaways(features: Floats, reward: Floats) -> list[Giveaway]:
         if associated[place] and _gives_away(column[~unknown], reward[~unknown]):
             exact = unknown.mean() < 0.5 and _is_copy(column[~unknown], reward[~unknown])
             found.append(Giveaway((place,), bool(exact)))
-        elif unknown.any() and _gives_away(1.0 * unknown, reward):
+        elif _is_code_for(column, reward) or (unknown.any() and _gives_away(1.0 * unknown, reward)):
             found.append(Giveaway((place,), False))
     named = {giveaway.columns[0] for giveaway in found}
-    others = np.array([place for place, column in enumerate(features.T) if place not in named and _is_measure(column)])
+    others = np.array([place for place in range(features.shape[1]) if place not in named])
     if len(others) > 1:
         for first, second in _promising_pairs(features[:, others], reward):
             pair = (int(others[first]), int(others[second]))
@@ -133,8 +139,10 @@ def _varies(values: Floats | Ints) -> bool:
     return len(values) - np.unique(values, return_counts=True)[1].max(initial=0) >= _FEWEST_ROWS
 
 
-def _is_measure(column: Floats) -> bool:
-    return len(np.unique(column[~np.isnan(column)])) > 2
+def _is_code_for(column: Floats, reward: Floats) -> bool:
+    """Whether each of a column's few values goes with one reward, in any order, as a place of discharge does."""
+    codes, first, places = np.unique(np.nan_to_num(column, nan=np.inf), return_index=True, return_inverse=True)
+    return len(codes) * _ROWS_PER_CODE <= len(reward) and np.array_equal(reward[first][places], reward)
 
 
 def _marks_actions(marked: Bools, members: Bools) -> bool:
@@ -143,7 +151,7 @@ def _marks_actions(marked: Bools, members: Bools) -> bool:
     return bool(((n_marked == 0) | (n_marked == members.sum(axis=0))).all() and _varies(marked.astype(np.int64)))
 
 
-def _untied_share(values: Floats) -> float:
+def _untied_share(values: NDArray[Any]) -> float:
     """Of all pairs of rows."""
     counts = np.unique(values, return_counts=True)[1].astype(np.float64)
     return float(1 - (counts * (counts - 1)).sum() / (len(values) * (len(values) - 1.0)))
@@ -164,7 +172,16 @@ def _gives_away(column: Floats, reward: Floats) -> bool:
     if not (_varies(column) and _varies(reward)):
         return False
     fixes_reward, follows_reward = _somers_d(column, reward)
-    return fixes_reward >= _DETERMINES or (follows_reward > 1 - 1e-9 and _cuts_through(column, reward))
+    if fixes_reward >= _DETERMINES:
+        return len(np.unique(reward)) > _FEW_VALUES or _gamma(column, reward, fixes_reward) >= _NEVER_CONTRADICTS
+    return follows_reward > 1 - 1e-9 and _cuts_through(column, reward)
+
+
+def _gamma(column: Floats, reward: Floats, somers_d: float) -> float:
+    """(C - D) / (C + D): as Somers' D, among the pairs of rows that differ in both."""
+    in_either = _untied_share(column + 1j * reward)
+    in_both = _untied_share(column) + _untied_share(reward) - in_either
+    return somers_d * _untied_share(reward) / in_both
 
 
 def _cuts_through(bands: Floats, reward: Floats) -> bool:

@@ -1,5 +1,6 @@
 """Looking through a table for what would mislead. The findings are data, which `suspicions` puts into words."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -60,9 +61,7 @@ def screen(panel: Panel, keep: Ints, schema: Schema, data: Trajectories) -> Scre
         if not names:
             continue
         for rows, reward in _rewards_to_come(data, stage):
-            for giveaway in leaks.giveaways(features[rows], reward):
-                kind: Kind = "copies_reward" if giveaway.exact else "gives_away_reward"
-                findings.append(Finding(kind, tuple(names[place] for place in giveaway.columns)))
+            findings += _giveaways(names, features[rows], reward)
             for name, correlation in zip(names, leaks.rank_correlations(features[rows], reward), strict=True):
                 correlations[name] = max(correlations.get(name, 0.0), abs(float(correlation)))
         findings += [Finding("restates_action", (names[place],)) for place in _restating(data, stage, features)]
@@ -101,6 +100,20 @@ def _rewards_to_come(data: Trajectories, stage: int) -> Iterator[tuple[Ints, Flo
     rows = _some_of(followed)
     if data.rewards[rows, stage + 1 :].any():
         yield rows, data.rewards[rows, stage:].sum(axis=1)
+
+
+def _giveaways(names: list[str], features: Floats, reward: Floats) -> Iterator[Finding]:
+    """A column of categories is tried as a whole too, since it may take several of them to tell the reward."""
+    of_categories = [name for name, n_features in Counter(names).items() if n_features > 2]
+    codes = [features[:, np.array(names) == name] @ np.arange(names.count(name)) for name in of_categories]
+    names = [*names, *of_categories]
+    named: set[str] = set()
+    for giveaway in leaks.giveaways(np.column_stack([features, *codes]), reward):
+        columns = tuple(dict.fromkeys(names[place] for place in giveaway.columns))
+        if len(columns) == 1 or named.isdisjoint(columns):
+            yield Finding("copies_reward" if giveaway.exact else "gives_away_reward", columns)
+        if len(columns) == 1:
+            named.update(columns)
 
 
 def _choice_is_free(data: Trajectories, stage: int) -> Bools:

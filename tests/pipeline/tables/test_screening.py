@@ -53,6 +53,14 @@ def test_columns_that_give_the_reward_away():
     assert found(died.assign(y=start, z=start + days.clip(upper=400))) == {("gives_away_reward", "y", "z")}
 
 
+def test_categories_and_parts_of_a_composite_that_give_the_reward_away():
+    frame = study()
+    place = np.random.default_rng(4).choice(list("stuvwxyz"), N)
+    assert found(frame.assign(z=place, reward=1 * np.isin(place, list("suxz")))) == {("gives_away_reward", "z")}
+    composite = frame.assign(y=frame["b"] > 1, z=frame["c"] > 1, reward=(frame["b"] > 1) | (frame["c"] > 1))
+    assert found(composite.drop(columns=["b", "c"])) == {("gives_away_reward", "y", "z")}
+
+
 def test_a_final_outcome_in_the_first_state_of_two():
     first, second = study(0).assign(id=range(N), stage=1), study(1).assign(id=range(N), stage=2)
     frame = pd.concat([first.assign(reward=None, z=second["reward"]), second])
@@ -71,7 +79,7 @@ def test_strong_honest_predictors_pass(seed, noise):
     assert "no test can find all" in baseline.notes[-1]
     assert not found(frame.assign(reward=frame["a"] - frame["b"] + error))
     assert not found(frame.assign(a=frame["a"] > 0, reward=5 * (frame["a"] > 0) + error))
-    assert not found(frame.assign(reward=1 * (frame["a"] + 0.4 * frame["reward"] - 0.4 * frame["a"] > 0)))
+    assert not found(frame.assign(reward=1 * (frame["a"] + 3 * error > 0)))
 
 
 def test_columns_that_restate_the_action():
