@@ -98,7 +98,7 @@ def study(
     splits: int | Literal["auto"] | None = None,
     methods: Sequence[str] | None = None,
     learners: Mapping[str, Learner] | None = None,
-    rules: Mapping[str, Rule] | None = None,
+    rules: Mapping[str, Rule | TreatmentPolicy] | None = None,
     reference: str | Sequence[str] | None = None,
     behaviour_model: Any = None,
     q_model: Any = None,
@@ -120,8 +120,8 @@ def study(
         splits: How many random splits; by default 200. "auto" stops once more would change little.
         methods: Which of our methods to run; by default all. An empty list runs your `learners` alone.
         learners: Your own, by the name that their rows get in `method`.
-        rules: Stated rules to judge beside the learned policies, by name. One that holds a function counts as a
-            learner of your own.
+        rules: Stated rules to judge beside the learned policies, by name. A policy that was fitted to other
+            patients with the same columns may be among them. It, or a function, counts as a learner of your own.
         reference: The method or rule that `result.contrasts` compares the others with; by default `polar_cv`.
         behaviour_model: As for `evaluate`.
         q_model: As for `evaluate`.
@@ -140,9 +140,10 @@ def study(
         other = None if test_on is None or frame is not None else str(path_from(test_on, "test_on"))
         overrides = {"splits": splits, "methods": methods, "preset": preset, "seed": seed, "reference": reference}
         checked = settings_from(settings, **overrides, test_on=other, hold_out=hold_out)
-        checked, functions = _with_rules(checked, {} if rules is None else rules)
+        checked, functions, fitted = _with_rules(checked, {} if rules is None else rules)
         warn(idle_settings(checked))  # at once, as a study may take an hour
-        plugins = Plugins({} if learners is None else learners, NuisanceModels(behaviour_model, q_model), functions)
+        models = NuisanceModels(behaviour_model, q_model)
+        plugins = Plugins({} if learners is None else learners, models, functions, fitted)
         data = None if source is None else _table_or_path(source)
         kept = None if out is None else path_from(out, "out")
         result = _run(data, checked, plugins, kept, stays=stays, test_on=frame)
@@ -153,23 +154,27 @@ def _table_or_path(source: Source) -> pd.DataFrame | Path:
     return as_frame(source) if is_frame(source) else path_from(source, "source", "a DataFrame or a path")
 
 
-def _with_rules(settings: Settings, rules: Mapping[str, Rule]) -> tuple[Settings, dict[str, Rule]]:
-    """Expressions become settings, so that a run can be resumed and can use all cores. Also gives the other rules."""
+def _with_rules(
+    settings: Settings, rules: Mapping[str, Rule | TreatmentPolicy]
+) -> tuple[Settings, dict[str, Rule], dict[str, TreatmentPolicy]]:
+    """Expressions become settings, so that a run can be resumed and can use all cores. Also gives the rest."""
     if not isinstance(rules, Mapping):
         raise InputError('rules must give each rule a name, as in rules={"all": Rule.always("treat")}.')
     for name, rule in rules.items():
         if problem := problem_with_name(name, METHODS):
             raise InputError(problem)
-        if not isinstance(rule, Rule):
+        if not isinstance(rule, Rule | TreatmentPolicy):
             raise InputError(
-                f"The rule {name!r} is a {type(rule).__name__}. Give a Rule, such as Rule(action=...). A fitted policy "
-                "or a table of probabilities needs no splits: judge it with `evaluate`."
+                f"The rule {name!r} is a {type(rule).__name__}. Give a Rule, such as Rule(action=...), or a fitted "
+                "policy. Judge a table of probabilities with `evaluate`."
             )
         if name in settings.rules:
             raise InputError(f"The rule {name!r} is in the settings too. Rename one of them.")
-    expressions = {name: rule.expressions for name, rule in rules.items() if rule.expressions}
-    functions = {name: rule for name, rule in rules.items() if name not in expressions}
-    return settings.model_copy(update={"rules": {**settings.rules, **expressions}}), functions
+    fitted = {name: policy for name, policy in rules.items() if isinstance(policy, TreatmentPolicy)}
+    stated = {name: rule for name, rule in rules.items() if isinstance(rule, Rule)}
+    expressions = {name: rule.expressions for name, rule in stated.items() if rule.expressions}
+    functions = {name: rule for name, rule in stated.items() if name not in expressions}
+    return settings.model_copy(update={"rules": {**settings.rules, **expressions}}), functions, fitted
 
 
 def _run(

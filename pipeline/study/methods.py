@@ -16,6 +16,7 @@ from polar_core.protocols import CheckedLearner, Learner
 
 from ..domains import domain_of
 from ..errors import InputError
+from ..policies.saved import SavedPolicy
 from ..rules.rule import Rule, problem_with_name
 from ..settings import METHODS, Settings
 from ..tables.schema import Schema
@@ -41,6 +42,8 @@ class Plugins:
     models: NuisanceModels = field(default_factory=NuisanceModels)
     rules: Mapping[str, Rule] = field(default_factory=dict)
     """Those that hold a function. The others are settings."""
+    fitted: Mapping[str, SavedPolicy] = field(default_factory=dict)
+    """Policies that were fitted earlier."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.learners, Mapping):
@@ -57,6 +60,7 @@ class Plugins:
         """The class of each, for the manifest."""
         parts: dict[str, object] = {f"learner {name}": learner for name, learner in self.learners.items()}
         parts |= {f"rule {name}": rule for name, rule in self.rules.items()}
+        parts |= {f"policy {name}": policy for name, policy in self.fitted.items()}
         parts |= {"behaviour_model": self.models.behaviour, "q_model": self.models.q}
         return {role: type(part).__name__ for role, part in parts.items() if part is not None}
 

@@ -20,6 +20,7 @@ from ..domains import domain_of
 from ..errors import InputError
 from ..io.digests import array_digest, digest
 from ..io.mapped import map_arrays, save_arrays
+from ..policies.beside import check_same_schema, fitted_to
 from ..policies.fitting import check_size
 from ..policies.stated import stated_rules
 from ..rules.rule import Rule
@@ -134,10 +135,14 @@ def prepare_learning(table: TrajectoryTable, settings: Settings, plugins: Plugin
     # Clusters and subgroups hold whole patients even where splits do not.
     study = _gather(table, settings, plugins)
     learners = learners_for(settings, table.schema, study.plugins.learners)
-    for name in study.rules:
+    stated = [*study.rules, *study.plugins.fitted]
+    for name in stated:
         if any(label.method == name for label in learners):
             raise InputError(f"Both a rule and a learner are named {name!r}. Rename the rule.")
-    check_reference([*learners, *map(Label, study.rules)], settings.reference)
+    check_reference([*learners, *map(Label, stated)], settings.reference)
+    for name, policy in study.plugins.fitted.items():
+        check_same_schema(name, policy, table.schema)
+    study = replace(study, in_sample=fitted_to(study.plugins.fitted, table.data))
     clusters = patient_folds(table.data.groups, MAX_CLUSTERS, np.random.default_rng(settings.seed))
     data = replace(study.data, patients=data.patients)
     return replace(study, data=data, clusters=clusters, n_clusters=int(clusters.max()) + 1)

@@ -21,6 +21,7 @@ from polar_core.threads import one_thread
 
 from ..domain import Context
 from ..domains import domain_of
+from ..policies.beside import as_it_was_fitted
 from ..policies.rules import rules
 from ..rules.binding import bind
 from ..tables.schema import Schema
@@ -79,7 +80,7 @@ class Learned:
     unscaled: frozenset[Label] = frozenset()
     """The domain's comparators and the stated rules, which take raw histories."""
     stated: frozenset[Label] = frozenset()
-    """The rules. They are judged as they were stated, so hazards stay open to them."""
+    """The rules, and policies fitted earlier. They are judged as they came, so the study closes no hazard to them."""
     path: tuple[AnyPolicy, ...] = ()
     """The anchored policy at a few fixed strengths."""
 
@@ -147,7 +148,8 @@ def learn(study: Study, rows: Bools, *, seed: int) -> Learned:
     anchored = learners.get(Label("polar_anchored"))
     polar = {label: learner for label, learner in learners.items() if isinstance(learner, Polar)}
     fitted = {label: learner.fit(raw if label in unscaled else train, seed=seed) for label, learner in learners.items()}
-    stated = {Label(name): bind(name, rule, study.schema, study.data) for name, rule in study.rules.items()}
+    stated = {Label(name): as_it_was_fitted(policy, study.schema) for name, policy in study.plugins.fitted.items()}
+    stated |= {Label(name): bind(name, rule, study.schema, study.data) for name, rule in study.rules.items()}
     return Learned(
         scaling,
         {**fitted, **stated},

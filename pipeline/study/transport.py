@@ -7,6 +7,7 @@ import pandas as pd
 
 from polar_core.threads import one_thread
 
+from ..policies.beside import fitted_to
 from ..policies.probabilities import MatchedTable, match_table
 from ..policies.saved import SavedPolicy, sketch
 from ..policies.size import check_enough
@@ -46,8 +47,9 @@ def transport(
     with one_thread("sklearn"):
         policies = learn(study, np.ones(len(study.data), dtype=bool), seed=settings.seed).on_raw()
         there = prepare_evaluation(other.table, settings, study.plugins)
-        if other.table.in_sample:
-            there = replace(there, in_sample=tuple(label.method for label in policies))
+        learned = [label.method for label in policies if label.method not in {*study.rules, *study.plugins.fitted}]
+        flattered = fitted_to(study.plugins.fitted, other.table.data)
+        there = replace(there, in_sample=(*learned, *flattered) if other.table.in_sample else flattered)
         result = judge(there, {label: other.probabilities(p) for label, p in policies.items()}, seed=settings.seed)
         if truth := hospital and Truth.of(hospital, there.schema, settings, there.outcomes):
             gains = truth.gains(list(policies.values()), seed=settings.seed, n=_TRUTH_PATIENTS)

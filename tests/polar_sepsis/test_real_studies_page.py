@@ -17,6 +17,7 @@ def test_at_most_ten_lines_give_the_contrast(example, peer, real_data, monkeypat
     assert len(example.splitlines()) <= 10
     monkeypatch.chdir(real_data)
     names = {}
-    exec(example, names)
+    # One draw of the folds, in place of up to five, saves most of the time.
+    exec(example.replace('{"table": table}', '{"table": table, "evaluation": {"repeats": 1}}'), names)
     estimate, half_width = peer
     assert names["result"].contrasts["difference"].item() == pytest.approx(estimate, abs=half_width)

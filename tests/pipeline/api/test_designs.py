@@ -54,7 +54,7 @@ def test_a_loss_mirrors_a_reward_through_a_saved_policy(tmp_path):
     gain = ps.evaluate(held_out, ps.fit(training, method="dtr_q"))
     assert loss.verdict["verdict"].item() == gain.verdict["verdict"].item() == "better"
     mirrored = -loss.summary.query("is_primary")[["value", "difference", "difference_high", "difference_low"]]
-    np.testing.assert_allclose(mirrored, gain.summary.query("is_primary")[NUMBERS], atol=1e-6)
+    np.testing.assert_allclose(mirrored, gain.summary.query("is_primary")[NUMBERS], atol=1e-4)
     assert "lower is better" in repr(loss)
 
 

@@ -151,6 +151,15 @@ def test_a_study_judges_rules_like_any_method():
     assert there.loc["high", "verdict"] == "worse"
 
 
+def test_a_study_takes_policies_that_were_fitted_earlier():
+    frame = trial(800)
+    rules = {"earlier": ps.fit(trial(seed=1), method="dtr_q"), "flattered": ps.fit(frame, method="dtr_q")}
+    result = ps.study(frame, rules=rules, methods=[], splits=1, settings=QUICK)
+    assert result.summary.query("is_primary")["cause"].tolist()[:2] == ["gain", "in_sample"]
+    with pytest.raises(ps.InputError, match="other state columns"):
+        ps.study(frame.assign(age=frame["id"] % 7), rules=rules)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
