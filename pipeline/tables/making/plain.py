@@ -15,6 +15,7 @@ from .allowed import add_allowed
 from .panel import Panel, Stage, actions_of, numbered_rows, patients_of, row_index
 from .rewards import rewards_of, settle_reward_per
 from .stages import stage_numbers
+from .telling_names import sounds_like_id
 
 _COORDINATE = re.compile(r"action[ ._-](?=.)")
 
@@ -26,7 +27,7 @@ def read_plain(sheet: Sheet, *, policy: Schema | None, outcomes: bool) -> Panel:
         role: _column_for(sheet, role, needed=outcomes and role in ("action", "reward"))
         for role in dict(sheet.settings.columns)
     }
-    ids = _ids(cells, roles["id"])
+    ids = _ids(cells, roles, outcomes=outcomes)
     stages, times = _stages(cells, roles["stage"], ids, policy)
 
     limit = policy.n_stages if policy and not outcomes else sheet.settings.stages
@@ -81,12 +82,21 @@ def _column_for(sheet: Sheet, role: str, *, needed: bool) -> str | None:
     return sheet.find(name)
 
 
-def _ids(cells: Cells, column: str | None) -> Keys:
-    if column:
-        return cells.keys(column)
-    name = quote(cells.sheet.settings.columns.id)
-    cells.sheet.notes.append(f"There is no column {name}, so the rows are numbered from 1 as ids.")
-    return numbered_rows(cells.sheet)
+def _ids(cells: Cells, roles: dict[str, str | None], *, outcomes: bool) -> Keys:
+    sheet = cells.sheet
+    if roles["id"]:
+        return cells.keys(roles["id"])
+    lacking = f"There is no column {quote(sheet.settings.columns.id)}"
+    if roles["patient_id"] and not sheet.is_empty(roles["patient_id"]):
+        sheet.notes.append(f"{lacking}, so {quote(roles['patient_id'])} serves as the id.")
+        return cells.keys(roles["patient_id"])
+    numbered = f"{lacking}, so the rows are numbered from 1 as ids."
+    # With outcomes, the screening names such a column.
+    if not outcomes and (likely := next(filter(sounds_like_id, sheet.columns), None)):
+        sheet.warnings.append(f"{numbered} To get those of {quote(likely)}, name it as table.columns.id.")
+    else:
+        sheet.notes.append(numbered)
+    return numbered_rows(sheet)
 
 
 def _stages(cells: Cells, column: str | None, ids: Keys, policy: Schema | None) -> tuple[Ints, tuple[str, ...]]:

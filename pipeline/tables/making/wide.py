@@ -31,13 +31,13 @@ def read_wide(sheet: Sheet, wide: WideSettings, *, policy: Schema | None, outcom
         ids = cells.keys(column)
         refuse_repeats(sheet, ids, np.zeros_like(ids.codes), column, "id")
     order = np.argsort(ids.codes)
-    design = {sheet.find(name) for name in (sheet.settings.weights, sheet.settings.cluster) if name}
+    not_state = {sheet.find(name) for name in (sheet.settings.weights, sheet.settings.cluster) if name}
 
     def find(name: str | None) -> str | None:
         return name and (sheet.require(name, _CURE) if outcomes else sheet.find(name))
 
     def state(names: tuple[str, ...]) -> dict[str, str]:
-        return {tidy(name): column for name in names if (column := find(name)) and column not in design}
+        return {tidy(name): column for name in names if (column := find(name)) and column not in not_state}
 
     stages = []
     for mapping in wide.stages:
@@ -55,7 +55,7 @@ def read_wide(sheet: Sheet, wide: WideSettings, *, policy: Schema | None, outcom
     if outcomes:
         written = [(np.arange(len(order)), stage.reward) for stage in stages if stage.reward]
         settle_reward_per(sheet, stages, n_decisions, written)
-        if sheet.settings.reward_per != "trajectory":
+        if sheet.settings.reward_per != "trajectory":  # that has put each outcome in its place
             _move_rewards_to_the_end(stages[:n_decisions])
     if sheet.settings.allowed:
         column = sheet.require(sheet.settings.allowed, ALLOWED_CURE)

@@ -86,3 +86,27 @@ def test_a_policy_adjusts_for_a_column_that_it_may_not_use(method):
     if method == "dtr_q":
         with pytest.warns(ps.DataWarning, match="adjusted for 'frailty', which this table lacks"):
             policy.evaluate(frame[1000:].drop(columns="frailty"))
+
+
+def test_new_patients_keep_whatever_ids_they_have():
+    frame = trial(60).drop(columns="stage").rename(columns={"id": "subject"})
+    policy = ps.fit(frame, method="uniform", settings={"table": {"columns": {"id": "subject"}}})
+    new = pd.DataFrame({"marker": [0.5, -0.5]})
+    for column in ("subject", "id", "patient_id"):
+        assert policy.recommend(new.assign(**{column: [7, 9]}))["id"].unique().tolist() == [7, 9]
+    with pytest.warns(ps.DataWarning, match="To get those of 'record'"):
+        assert policy.recommend(new.assign(record=[7, 9]))["id"].unique().tolist() == [1, 2]
+
+
+def test_a_policy_remembers_its_visits_and_its_design():
+    frame = trial(200, stages=2).replace({"stage": {1: "screening", 2: "end"}})
+    frame = frame.assign(w=frame["id"] % 3 + 1, site=frame["id"] % 25)
+    table = {"stage_order": ["screening", "end"], "weights": "w", "cluster": "site"}
+    policy = ps.fit(frame, method="uniform", settings={"table": table})
+    other = frame.assign(marker=frame["marker"] + 1)
+    assert policy.recommend(other[1::-1][["id", "stage", "marker", "action"]])["stage"].tolist() == [1, 1, 2, 2]
+    table_of_probabilities = other[["id", "stage"]].merge(pd.DataFrame({"action": ["treat", "wait"]}), how="cross")
+    stated = ps.evaluate(other, table_of_probabilities.assign(probability=0.5), settings={"table": table})
+    np.testing.assert_allclose(policy.evaluate(other).summary[NUMBERS], stated.summary[NUMBERS], atol=1e-6)
+    with pytest.warns(ps.DataWarning, match="had clusters in a column 'site'"):
+        policy.evaluate(other.drop(columns="site"))
