@@ -7,8 +7,9 @@ import numpy as np
 from polar_core.data import Bools, Floats, Ints
 from polar_core.storage import storable
 
-LINE, STEP = 0.0, 2.0
-"""Shapes of a factor, beside +1 and -1 for hinges."""
+# The shapes of a factor, beside +1 and -1 for hinges.
+LINE = 0.0
+STEP = 2.0
 
 
 @storable
@@ -28,11 +29,10 @@ class Terms:
     def history_part(self, x: Floats) -> Floats:
         """The terms without their action factor, (n, p)."""
         used, places = np.unique(self.inputs, return_inverse=True)
-        columns, places = input_columns(x, used), places.reshape(self.inputs.shape)
-        product, paired = (
-            factor_values(columns, places[:, 0], self.knots[:, 0], self.shapes[:, 0]),
-            self.inputs[:, 1] >= 0,
-        )
+        columns = input_columns(x, used)
+        places = places.reshape(self.inputs.shape)
+        product = factor_values(columns, places[:, 0], self.knots[:, 0], self.shapes[:, 0])
+        paired = self.inputs[:, 1] >= 0
         product[paired] *= factor_values(columns, places[paired, 1], self.knots[paired, 1], self.shapes[paired, 1])
         return product.T
 
@@ -51,7 +51,8 @@ def with_constant(action_table: Floats) -> Floats:
 def input_columns(x: Floats, wanted: Ints | None = None) -> Floats:
     """Each input as a contiguous row, then the constant: (d + 1, n). Or those `wanted`, where -1 is the constant."""
     wanted = np.append(np.arange(x.shape[1]), -1) if wanted is None else wanted
-    columns, inputs = np.ones((len(wanted), len(x)), dtype=np.float32), np.flatnonzero(wanted >= 0)
+    columns = np.ones((len(wanted), len(x)), dtype=np.float32)
+    inputs = np.flatnonzero(wanted >= 0)
     for start in range(0, len(x), 512):  # transposing in blocks stays in the cache
         columns[inputs, start : start + 512] = x[start : start + 512].T[wanted[inputs]]
     return columns
