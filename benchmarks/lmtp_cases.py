@@ -1,4 +1,4 @@
-"""Two-stage cases on which `sdr` is compared with R's lmtp. tests/polar_core/ope/test_lmtp.py keeps lmtp's figures.
+"""Cases on which `sdr` is compared with R's lmtp. tests/polar_core/ope/test_lmtp.py keeps lmtp's figures.
 
 python -m benchmarks.lmtp_cases FOLDER && Rscript benchmarks/lmtp.R FOLDER
 """
@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, softmax
 
+from benchmarks.worlds.simulated import draw
 from polar_core.data import Bools, Floats, Trajectories
 
 N = 4000
+N_DOSES = 4
 CASES = ("complete", "censored")
 RULES: dict[str, Callable[[Floats], Bools]] = {
     "always": lambda severity: np.ones(len(severity), bool),
@@ -41,12 +43,39 @@ def simulate(case: str, n: int = N, rule: str | None = None) -> Trajectories:
     return Trajectories(tuple(states), np.column_stack(actions), rewards, (np.eye(2),) * 2, **ends)
 
 
+def simulate_doses(n: int = N, step: int | None = None) -> Trajectories:
+    """Four doses over three stages, with loss. With a `step`, each dose is shifted by that, and nobody is lost."""
+    rng = np.random.default_rng(2024)
+    severity, frailty = rng.normal(size=(2, n))
+    outcome = rng.normal(size=n) - 0.5 * frailty
+    states, actions, losses = [], [], []
+    for _ in range(3):
+        usual = softmax(np.outer(0.3 * severity + 0.1 * frailty, np.arange(N_DOSES)), axis=1)
+        dose = (draw(usual, rng.random(n)) + (step or 0)).clip(0, N_DOSES - 1)
+        states.append(np.column_stack([severity, frailty]))
+        actions.append(dose)
+        losses.append((rng.random(n) < expit(-2.8 + 0.6 * severity + 0.1 * dose)) & (step is None))
+        outcome += dose * (0.1 + 0.1 * severity)
+        severity = 0.7 * severity - 0.15 * dose + rng.normal(0, 0.7, n)
+    censored = np.any(losses, axis=0)
+    lengths = np.where(censored, np.argmax(losses, axis=0) + 1, 3)
+    rewards = np.column_stack([np.zeros((n, 2)), np.where(censored, 0, outcome - severity)])
+    doses = (np.arange(N_DOSES)[:, None] * 1.0,) * 3
+    return Trajectories(tuple(states), np.column_stack(actions), rewards, doses, lengths=lengths, censored=censored)
+
+
+def shifted(step: int, n: int = N) -> Floats:
+    """The modified policy's probabilities at any stage."""
+    changes = np.eye(N_DOSES)[(np.arange(N_DOSES) + step).clip(0, N_DOSES - 1)]
+    return np.broadcast_to(changes, (n, N_DOSES, N_DOSES))
+
+
 def main() -> None:
-    for case in CASES:
-        data = simulate(case)
-        columns = {"frailty": data.states[0][:, 1], "y": np.where(data.observed(1), data.rewards[:, 1], np.nan)}
-        for stage in range(2):
-            columns[f"severity_{stage + 1}"] = data.states[stage][:, 0]
+    for case, data in ({case: simulate(case) for case in CASES} | {"doses": simulate_doses()}).items():
+        last = data.n_stages - 1
+        columns = {"frailty": data.states[0][:, 1], "y": np.where(data.observed(last), data.rewards[:, last], np.nan)}
+        for stage in range(data.n_stages):
+            columns[f"severity_{stage + 1}"] = np.where(data.at_risk(stage), data.states[stage][:, 0], np.nan)
             columns[f"a_{stage + 1}"] = np.where(data.at_risk(stage), data.actions[:, stage], np.nan)
             columns[f"seen_{stage + 1}"] = data.observed(stage).astype(int)
         pd.DataFrame(columns).to_csv(Path(sys.argv[1], f"{case}.csv"), index=False)

@@ -142,7 +142,8 @@ class CheckedLearner:
     learner: Learner
 
     def __post_init__(self) -> None:
-        what, cure = f"The learner {self.name!r}", "Give it `fit(self, data, *, seed)`, which returns a policy."
+        what = f"The learner {self.name!r}"
+        cure = "Give it `fit(self, data, *, seed)`, which returns a policy."
         require_methods(self.learner, what, "fit", cure=cure)
         try:
             inspect.signature(self.learner.fit).bind(None, seed=0)

@@ -21,7 +21,8 @@ def with_adjusters(data: Trajectories) -> tuple[Trajectories, list[Ints]]:
     states: list[Floats] = []
     origins = []
     for k, state in enumerate(data.states[: data.n_stages]):
-        rows, features = data.at_risk(k), np.arange(state.shape[1])
+        rows = data.at_risk(k)
+        features = np.arange(state.shape[1])
         others = [data.rewards[rows, max(k - 1, 0) : k], *([data.allowed[k][rows]] if data.allowed else [])]
         raw = np.hstack([state[rows], np.isnan(state[rows]), *others], dtype=np.float64)
         origin = np.concatenate([features, features, np.full(raw.shape[1] - 2 * len(features), NO_FEATURE)])

@@ -11,11 +11,11 @@ from polar_core.least_squares import RidgeFactor, gram_matrix
 from polar_core.nuisance.action_scores import pooled_scores, pooled_stages
 from polar_core.nuisance.adjusters import stage_inputs, stages_seen, with_adjusters
 from polar_core.nuisance.behaviour import contrast_table, cross_fitted_probabilities
-from polar_core.nuisance.drift import drift, no_drift
 from polar_core.nuisance.propensities import check_propensities, implied_probabilities, is_simple_trial
 from polar_core.nuisance.q_models import Regression, Stage, action_table, choose_terms, reference_policy, rows_by_fold
 from polar_core.nuisance.stack import Score, Stack
 from polar_core.nuisance.support import fit_support
+from polar_core.nuisance.uncovered import nothing_uncovered, uncovered_confounding
 from polar_core.storage import storable
 from polar_core.terms import CONSTANT, Terms
 
@@ -23,6 +23,9 @@ __all__ = ["Adjustment", "fit_adjustment"]
 
 _LOST_OR_NOT = np.array([[0.0], [1.0]])
 
+_LARGE_TABLE = 30_000
+_FOLDS_IF_LARGE = 3
+"""Against five folds this halves the work. With so many trajectories, two thirds of them teach a model enough."""
 _MAX_REPEATS = 5
 _WORK_FOR_REPEATS = 10**7
 """Decisions times inputs times targets, over all repeats. It limits their cost to about half a minute."""
@@ -37,13 +40,13 @@ class Prognosis:
 
     score: Floats
     """Shape (n, K): the stack's prediction of what is to come, in [0, 1]."""
-    drift: tuple[Floats, ...]
-    """Shape (n, 2, T): as `drift.py` defines it."""
+    uncovered: tuple[Floats, ...]
+    """Shape (n, 2, T): as `uncovered.py` defines it."""
     terms: tuple[Terms, ...]
     """Those of the Q model, on `Adjustment.inputs`."""
 
     def take(self, rows: Rows) -> "Prognosis":
-        return Prognosis(self.score[rows], tuple(stage[rows] for stage in self.drift), self.terms)
+        return Prognosis(self.score[rows], tuple(stage[rows] for stage in self.uncovered), self.terms)
 
 
 @storable
@@ -128,13 +131,15 @@ def fit_adjustment(
     Args:
         raw: The trajectories, unscaled.
         outcomes: Those that policies will be judged on.
-        n_folds: Of the cross-fitting.
+        n_folds: Of the cross-fitting. A large table has at most three.
         seed: Draws the folds.
         repeats: Each row's predictions are averaged over so many draws of the folds.
         classifier: A scikit-learn classifier in place of our own behaviour model, unless there are propensities.
         threads: So many targets are fitted at once. It changes no result.
     """
     data = with_adjusters(raw)[0]
+    if len(data) >= _LARGE_TABLE:
+        n_folds = min(n_folds, _FOLDS_IF_LARGE)
     rng = np.random.default_rng(seed)
     folds = np.array([patient_folds(data.groups, n_folds, rng) for _ in range(repeats)])
     fitting = _Fitting(raw, data, folds, seed, classifier if raw.propensities is None else None, threads)
@@ -155,7 +160,7 @@ def fit_adjustment(
     prognoses = {
         outcome.name: Prognosis(
             score=np.column_stack([stage.outcomes[r].score for stage in stages]),
-            drift=tuple(stage.outcomes[r].drift for stage in stages),
+            uncovered=tuple(stage.outcomes[r].uncovered for stage in stages),
             terms=tuple(stage.outcomes[r].terms for stage in stages),
         )
         for r, outcome in enumerate(outcomes)
@@ -178,7 +183,7 @@ class _OutcomeFit(NamedTuple):
     """One stage's part of a `Prognosis`."""
 
     score: Floats
-    drift: Floats
+    uncovered: Floats
     terms: Terms
 
 
@@ -200,7 +205,7 @@ class _StageFit(NamedTuple):
         n_actions = data.n_actions[k]
         nothing = np.zeros((n, 0), dtype=np.float32)
         behaviour = np.full((n, n_actions), 1 / n_actions, dtype=np.float32)
-        outcomes = [_OutcomeFit(np.zeros(n, dtype=np.float32), no_drift(nothing), CONSTANT)] * n_outcomes
+        outcomes = [_OutcomeFit(np.zeros(n, dtype=np.float32), nothing_uncovered(nothing), CONSTANT)] * n_outcomes
         return cls(behaviour, nothing, np.zeros((n_actions, 0), dtype=np.float32), np.ones(n), outcomes)
 
 
@@ -334,9 +339,9 @@ class _StageModels:
 
         contrasts = self.contrast_table[self.actions]
         if self.fitting.raw.propensities is None:
-            uncovered = drift(self.x, [*self.scores, score], contrasts, untreated, known)
+            uncovered = uncovered_confounding(self.x, [*self.scores, score], contrasts, untreated, known)
         else:  # known propensities leave no confounding to uncover
-            uncovered = no_drift(contrasts)
+            uncovered = nothing_uncovered(contrasts)
         return _OutcomeFit(self._padded(x[:, -1]), self._padded(uncovered), terms), values
 
     def _mean_effects(self, target: Floats, known: Bools) -> Floats:

@@ -107,7 +107,7 @@ def fit_choice(choices: Choices, part: Part) -> Choice:
     fits = []
     for targets, fit_coefficients in forms if len(checks) else forms[:1]:
         search = x[rows], contexts[actions[rows]], targets * 1.0
-        terms = select_terms(*search, all_lines=False, max_added=_MAX_TERMS, rounds=_ROUNDS, patients=clusters)
+        terms = select_terms(*search, all_linear=False, max_added=_MAX_TERMS, rounds=_ROUNDS, patients=clusters)
         design = terms.history_part(x) * contexts[actions][:, terms.action]
         coefficients = fit_coefficients(design[rows], levels[rows], weights[rows], n_levels)
         logits = design[checks] @ coefficients

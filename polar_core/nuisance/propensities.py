@@ -29,7 +29,8 @@ class PropensityError(InputError):
 
     def __init__(self, stage: int, finding: str) -> None:
         super().__init__(stage, finding)
-        self.stage, self.finding = stage, finding
+        self.stage = stage
+        self.finding = finding
 
     def __str__(self) -> str:
         return (

@@ -99,7 +99,7 @@ class ProductFinder:
         return terms
 
 
-def centred_lines(columns: Floats) -> list[Factor]:
+def linear_factors(columns: Floats) -> list[Factor]:
     return [line(index, mean) for index, mean in enumerate(columns[:-1].mean(axis=1).tolist())]
 
 

@@ -12,7 +12,7 @@ from scipy.special import chdtri
 from polar_core.candidate_terms import ONE, CandidateTerms, Term, as_terms
 from polar_core.data import Floats, Ints
 from polar_core.least_squares import RidgeFactor, gram_matrix
-from polar_core.nuisance.term_screening import MIN_SUPPORT, centred_lines, finders
+from polar_core.nuisance.term_screening import MIN_SUPPORT, finders, linear_factors
 from polar_core.terms import Terms, input_columns
 
 _PARENTS = 12
@@ -30,7 +30,7 @@ def select_terms(
     action_columns: Floats,
     targets: Floats,
     *,
-    all_lines: bool = True,
+    all_linear: bool = True,
     max_added: int = 80,
     rounds: int = 6,
     smooth: float = 0.0,
@@ -38,7 +38,7 @@ def select_terms(
 ) -> Terms:
     """Choose terms that explain `targets` (n, T) from `x` (n, d) and `action_columns` (n, r), whose first is all 1.
 
-    Every action column is a term from the start, and with `all_lines` so is every input. Each round shortlists
+    Every action column is a term from the start, and with `all_linear` so is every input. Each round shortlists
     products and steps that match the residuals, then adds them one at a time while they gain more than chance would.
 
     `smooth` is for targets of one unit and with little noise, such as a model's predictions. Each then counts by its
@@ -48,9 +48,9 @@ def select_terms(
     """
     n, n_actions = action_columns.shape
     candidates = CandidateTerms(input_columns(x), np.ascontiguousarray(action_columns.T, dtype=np.float32))
-    linear = centred_lines(candidates.columns)
+    linear = linear_factors(candidates.columns)
     chosen = [Term(ONE, ONE, action) for action in range(n_actions)]
-    chosen += map(Term, linear if all_lines else [])
+    chosen += map(Term, linear if all_linear else [])
     n_fixed = len(chosen)
     limit = n_fixed + min(max_added, (n - n_fixed) // _ROWS_PER_TERM)
     if n_fixed >= limit:

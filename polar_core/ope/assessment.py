@@ -23,8 +23,8 @@ from polar_core.ope.intervals import Margins
 from polar_core.ope.overlap import Overlap
 from polar_core.storage import storable
 
-LEAST_DRIFT_FACTOR = 2.0
-MOST_DRIFT_FACTOR = 4.0
+LEAST_CONFOUNDING_FACTOR = 2.0
+MOST_CONFOUNDING_FACTOR = 4.0
 """The confounding that is left, at most, for each unit that the last three quarters of the data uncovered. It is most
 where the first quarter uncovered nothing. Both were tuned on the development worlds of benchmarks/verdicts.py."""
 OVERSHOOT_FACTOR = 0.5
@@ -40,7 +40,7 @@ class Contributions(NamedTuple):
     """Its further influence through the Q models, where the weights do not balance their terms."""
     noise: Floats
     """The variance that its weights would bring, if all outcomes were equally uncertain."""
-    drift: Floats
+    uncovered: Floats
     """Shape (C, 2, n): its means are D and D_whole."""
     differs: Bools
     """Whether either policy changes any of its decisions."""
@@ -70,7 +70,7 @@ class Assessment:
     """Arrays have the shape (..., comparisons, sets), and some then more axes."""
 
     gain: Estimates
-    drift: Floats
+    uncovered: Floats
     """Then (2,): D and D_whole."""
     unsupported_bias: Floats
     """Then (2,): how far the unsupported actions could lower the gain, and how far raise it."""
@@ -98,7 +98,7 @@ class Assessment:
         influence = gain.influence * (widening * differs)[..., None]
         return cls(
             gain=Estimates(value, influence.astype(np.float32)),
-            drift=((parts.drift * sets.weights) @ means).transpose(0, 2, 1),
+            uncovered=((parts.uncovered * sets.weights) @ means).transpose(0, 2, 1),
             unsupported_bias=np.einsum("cspk,cdpk->csd", overlap.unsupported_patients, parts.unsupported_effects),
             unsupported_share=overlap.unsupported_share,
             unsupported_patients=overlap.unsupported_patients,
@@ -136,9 +136,9 @@ class Assessment:
     @property
     def models_bias(self) -> Floats:
         """Then (2,): how far the confounding that is left could put the truth below the estimate, and above it."""
-        recent, whole = np.moveaxis(self.drift, -1, 0)
+        recent, whole = np.moveaxis(self.uncovered, -1, 0)
         recent_share = _ratio(np.abs(recent), np.maximum(np.sign(recent) * whole, np.abs(recent)))
-        factor = np.maximum(LEAST_DRIFT_FACTOR, MOST_DRIFT_FACTOR * recent_share)
+        factor = np.maximum(LEAST_CONFOUNDING_FACTOR, MOST_CONFOUNDING_FACTOR * recent_share)
         too_high = np.stack([recent, -recent], axis=-1)
         return np.maximum(factor[..., None] * too_high, -OVERSHOOT_FACTOR * too_high)
 
@@ -166,10 +166,10 @@ def _within(gain: Estimates, sets: Sets) -> Estimates:
     cell_shares = (cells @ sets.weights).reshape(n_sets, sets.n_clusters) / n
     cell_influences = (cells @ gain.influence.T).T.reshape(len(gain.value), n_sets, sets.n_clusters)
 
-    sizes = sets.members.sum(axis=1)
-    set_shares = np.where(sizes > 1, cell_shares.sum(axis=1), np.nan)
+    counts = sets.members.sum(axis=1)
+    set_shares = np.where(counts > 1, cell_shares.sum(axis=1), np.nan)
     shift = cell_influences.sum(axis=-1) / set_shares
-    jackknife = (1 - 1 / max(n, 2)) / (1 - 1 / sizes.clip(2))
+    jackknife = (1 - 1 / max(n, 2)) / (1 - 1 / counts.clip(2))
     influence = (cell_influences - shift[..., None] * cell_shares) * (jackknife / set_shares)[:, None]
 
     # The jackknife's influences do not add up to 0. The heavy rows cause that surplus, so their sets give it back.
@@ -177,5 +177,5 @@ def _within(gain: Estimates, sets: Sets) -> Estimates:
     blame = _ratio(squares @ sets.members.T, squares.sum(axis=-1, keepdims=True))
     surplus = gain.influence.sum(axis=-1, keepdims=True) * blame / set_shares
     # Where one unit has all the weight there is no influence, but all patients together still have their value.
-    offset = np.where(sizes == n, 0, (shift - surplus) * (1 - 1 / max(n, 2)))
+    offset = np.where(counts == n, 0, (shift - surplus) * (1 - 1 / max(n, 2)))
     return Estimates(gain.value[:, None] + offset, influence)

@@ -92,7 +92,8 @@ class Decisions:
 
     def _stage(self, k: int, policies: Sequence[Sequence[Floats]], folds: Ints) -> Stage:
         """Fill in this stage of every array, and give what its Q models need."""
-        data, adjustment = self.data, self.adjustment
+        data = self.data
+        adjustment = self.adjustment
         assert data.propensities is not None
         rows = rows_by_fold(self.at_risk[k], folds)
         actions = data.actions[rows, k]

@@ -167,7 +167,9 @@ def evaluate_policies(
     questions = {"everyone": (gains, whole), "subgroups": (gains, parts), "contrasts": (contrasts, whole)}
     overlaps: dict[tuple[str, bool], Overlap] = {}
     assessments: dict[str, list[Assessment]] = {name: [] for name in questions}
-    values, observed, losses = [], [], []
+    values = []
+    observed = []
+    losses = []
     for outcome in outcomes:
         result = evaluate_outcome(decisions, inputs, outcome, q_model)
         by_estimator = {name: _aggregated(estimates, whole) for name, estimates in result.values.items()}
@@ -228,7 +230,8 @@ def _changed_share(decisions: Decisions) -> Floats:
 
 
 def _changes(decisions: Decisions, p: int) -> Changes:
-    counts, shares = [], []
+    counts = []
+    shares = []
     for stage in decisions.stages:
         proposed = np.eye(len(stage.table))[stage.actions].T
         weights = decisions.data.relative_weights[stage.rows]

@@ -62,12 +62,12 @@ def evaluate_outcome(decisions: Decisions, inputs: list[Floats], outcome: Outcom
     policy, reference = decisions.pairs.T
     primary = values[PRIMARY_ESTIMATOR]
     through_models = np.broadcast_to(q_values["doubly_robust"].model_influence, primary.influence.shape)
-    drift = _drift(decisions, outcome)
+    uncovered = _uncovered(decisions, outcome)
     contributions = Contributions(
         gain=_part(primary, policy) - _part(primary, reference),
         uncorrected=through_models[policy] - through_models[reference],
         noise=_noise(decisions, weighting.relative, residuals, known),
-        drift=drift[policy] - drift[reference],
+        uncovered=uncovered[policy] - uncovered[reference],
         differs=changes[policy] | changes[reference],
         unsupported_effects=_unsupported_effects(decisions, outcome, q_values["plain"].v, return_residuals),
     )
@@ -143,15 +143,15 @@ def _noise(decisions: Decisions, weights: Floats, residuals: Floats, known: Bool
     return noise
 
 
-def _drift(decisions: Decisions, outcome: Outcome) -> Floats:
-    """Shape (P + 1, 2, n): those of `nuisance/drift.py`, at each policy's actions."""
+def _uncovered(decisions: Decisions, outcome: Outcome) -> Floats:
+    """Shape (P + 1, 2, n): those of `nuisance/uncovered.py`, at each policy's actions."""
     adjustment = decisions.adjustment
-    drift = np.zeros((len(decisions.ratios), 2, len(decisions.data)))
+    uncovered = np.zeros((len(decisions.ratios), 2, len(decisions.data)))
     for k, stage in enumerate(decisions.stages):
         contrasts = stage.probabilities @ adjustment.contrast_tables[k]
-        of_stage = adjustment.prognoses[outcome.name].drift[k][stage.rows]
-        drift[..., stage.rows] += np.einsum("pmt,mdt->pdm", contrasts, of_stage)
-    return drift
+        of_stage = adjustment.prognoses[outcome.name].uncovered[k][stage.rows]
+        uncovered[..., stage.rows] += np.einsum("pmt,mdt->pdm", contrasts, of_stage)
+    return uncovered
 
 
 def _unsupported_effects(decisions: Decisions, outcome: Outcome, v: Floats, return_residuals: Floats) -> Floats:

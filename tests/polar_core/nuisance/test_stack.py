@@ -1,11 +1,11 @@
-"""The stack of regressions, and the drift that its two sizes show."""
+"""The stack of regressions, and the confounding that its two sizes uncover."""
 
 import numpy as np
 import pytest
 
-from polar_core.nuisance.drift import drift
 from polar_core.nuisance.stack import Score, Stack
 from polar_core.nuisance.stack_members import TunedRidge, curves, standardised
+from polar_core.nuisance.uncovered import uncovered_confounding
 
 N = 1500
 X = np.random.default_rng(0).random((N, 8)).astype(np.float32)
@@ -58,13 +58,13 @@ def test_the_ridge_nears_least_squares_without_noise_and_curves_are_orthonormal(
     np.testing.assert_allclose(basis @ basis.T / N, np.eye(6), atol=1e-3)
 
 
-def test_the_drift_is_the_bias_that_a_newly_found_confounder_made_and_no_row_decides_it():
+def test_what_is_uncovered_is_the_bias_that_a_newly_found_confounder_made_and_no_row_decides_it():
     found = np.sign(Z[:, 0] * Z[:, 1])
     treated = 1.0 * (np.random.default_rng(2).random(N) < 0.5 + 0.1 * found)
     score = Score(found, found, found, np.zeros(N))
     known = np.arange(N) > 0
     # The confounder raises the chance of treatment by 0.1 and the outcome by 1, over a variance of 0.24.
     expected = pytest.approx(0.1 / 0.24, rel=0.25)
-    assert drift(X, [score], treated[:, None], found + NOISE, known).mean() == expected
+    assert uncovered_confounding(X, [score], treated[:, None], found + NOISE, known).mean() == expected
     wild = score._replace(small=np.where(known, 0, 1e6) + 1e-3 * NOISE[::-1])
-    assert drift(X, [wild], treated[:, None], found + NOISE, known).mean() == expected
+    assert uncovered_confounding(X, [wild], treated[:, None], found + NOISE, known).mean() == expected

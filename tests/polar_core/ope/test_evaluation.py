@@ -143,8 +143,8 @@ def test_choosing_a_policy_from_noise_does_not_make_many_splits_too_sure():
 
 
 @pytest.mark.parametrize(
-    ("drift", "bias"), [((0, 0), (0, 0)), ((1, 10), (2, 0.5)), ((3, 4), (9, 1.5)), ((-1, 5), (0.5, 4))]
+    ("uncovered", "bias"), [((0, 0), (0, 0)), ((1, 10), (2, 0.5)), ((3, 4), (9, 1.5)), ((-1, 5), (0.5, 4))]
 )
-def test_the_margin_for_the_models_is_wider_the_later_they_began_to_learn(drift, bias):
-    assessment = Assessment(Estimates(np.zeros(()), np.ones(9)), np.array(drift), *np.zeros(4))
+def test_the_margin_for_the_models_is_wider_the_later_they_began_to_learn(uncovered, bias):
+    assessment = Assessment(Estimates(np.zeros(()), np.ones(9)), np.array(uncovered), *np.zeros(4))
     assert assessment.models_bias == pytest.approx(bias)

@@ -3,13 +3,13 @@
 A doubly robust estimate errs by the product of its two models' errors. Those are unknown, but their changes from a
 small stack to a full one are known. With c(a) the columns of `contrast_table`, and S the covariance of their residuals:
 
-    drift(h) = S^-1 (change in E[c | h]) (change in E[outcome | h])
+    uncovered(h) = S^-1 (change in E[c | h]) (change in E[outcome | h])
 
-The gain of a policy moves by the mean of drift(h) . (c(its action) - c(the clinician's)). No weight enters, so that
-is 0 for usual care, and a patient with a heavy weight counts no more than another.
+The gain of a policy moves by the mean of uncovered(h) . (c(its action) - c(the clinician's)). No weight enters, so
+that is 0 for usual care, and a patient with a heavy weight counts no more than another.
 
-The same product from a linear model to the full stack is the whole drift. It tells how early in their learning the
-models are.
+The same product from a linear model to the full stack is all that was uncovered. The ratio of the two tells how early
+in their learning the models are.
 """
 
 from collections.abc import Sequence
@@ -29,15 +29,17 @@ _LEAST_VARIANCE = 0.02
 """Of a contrast's variance. It is added to that of its residuals, which is 0 where a rule decides the action."""
 
 
-def drift(x: Floats, scores: Sequence[Score], contrasts: Floats, target: Floats, known: Bools) -> Floats:
-    """Shape (m, 2, T): the drift from the small stack, and the whole drift.
+def uncovered_confounding(
+    x: Floats, scores: Sequence[Score], contrasts: Floats, target: Floats, known: Bools
+) -> Floats:
+    """Shape (m, 2, T): since the small stack, and since a linear model.
 
     `x` (m, d) are the inputs, and `scores` those of the T `contrasts` and of the `target`, which is `known` in part.
     Each side is predicted from the scores of both, since either may find a confounder that the other misses, and from
     the inputs themselves, which the Q models hold unshrunk.
     """
     if not known.any() or not contrasts.shape[1]:
-        return no_drift(contrasts)
+        return nothing_uncovered(contrasts)
     targets = np.column_stack([contrasts, target])
     targets = targets - targets[known].mean(axis=0)
     full = _fitted(np.column_stack([x, *(score.single for score in scores)]), targets, known)
@@ -46,14 +48,14 @@ def drift(x: Floats, scores: Sequence[Score], contrasts: Floats, target: Floats,
 
     residuals = (targets - full)[:, :-1]
     covariance = RidgeFactor(gram_matrix(residuals) / len(residuals), _LEAST_VARIANCE * contrasts.var(axis=0) + 1e-6)
-    drifts = []
+    products = []
     for earlier in (small, linear):
         change = _winsorised(full - earlier)
-        drifts.append(covariance.solve(change[:, :-1].T).T * change[:, -1:])
-    return np.stack(drifts, axis=1, dtype=np.float32)
+        products.append(covariance.solve(change[:, :-1].T).T * change[:, -1:])
+    return np.stack(products, axis=1, dtype=np.float32)
 
 
-def no_drift(contrasts: Floats) -> Floats:
+def nothing_uncovered(contrasts: Floats) -> Floats:
     return np.zeros((len(contrasts), 2, contrasts.shape[1]), dtype=np.float32)
 
 
