@@ -88,7 +88,7 @@ def _fit_model(rows: Rows) -> HabitModel:
     if sample.x.size and np.ptp(sample.actions):
         contrasts = _contrasts(rows.coordinates, frequencies)[sample.actions]
         no_action = np.ones((len(sample), 1))
-        terms = select_terms(sample.x, no_action, contrasts, all_lines=False, max_added=_MAX_TERMS, rounds=3)
+        terms = select_terms(sample.x, no_action, contrasts, all_linear=False, max_added=_MAX_TERMS, rounds=3)
         if len(terms.action) > 1:
             model = HabitModel(terms, _logistic_regression(terms.history_part(sample.x), sample), frequencies)
     states = RepeatedStates.find(rows.latest_states)

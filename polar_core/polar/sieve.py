@@ -109,4 +109,4 @@ def choose_terms(x: Floats, targets: Floats, n_components: int) -> Terms:
         return CONSTANT
     leading = np.flatnonzero(variances > _NEGLIGIBLE * variances.sum())[-n_components:]
     components = centred.T @ axes[:, leading]
-    return select_terms(x, np.ones((len(x), 1)), components, all_lines=False, max_added=_MAX_TERMS, smooth=_NEGLIGIBLE)
+    return select_terms(x, np.ones((len(x), 1)), components, all_linear=False, max_added=_MAX_TERMS, smooth=_NEGLIGIBLE)
