@@ -39,8 +39,9 @@ _IDLE = 0.1  # a term whose coefficient the data set less than this is dropped
 _FEW = 3  # so few kernels cannot learn their prior from each other, and leaving them wide costs little
 _ROWS_PER_POINT = 25
 _HISTORY_EVIDENCE = 3.0  # the log evidence for which earlier states, or earlier actions, are kept
-_HABIT_SQUARED_Z = 2.0
-_BEYOND_HABIT_EVIDENCE = 5.0  # tuning the weights gains about this much on noise alone
+_BEYOND_HABIT = 1.0  # the log evidence at which the other terms of the action count half
+_BEYOND_CLEAR_HABIT = 5.0  # the same where the habit alone shows an effect
+_HABIT_SQUARED_Z = 2.0  # from which it does
 
 _MIN_ROWS = 20
 _MIN_SCALE = 0.05  # so that an input that hardly varies is not blown up
@@ -54,11 +55,15 @@ def fit_additive(
     rng: np.random.Generator,
     *,
     binary: bool = False,
+    is_reward: bool = False,
     with_gamma: bool = False,
     search_rows: int = _SEARCH_ROWS,
     like: AdditiveGP | None = None,
 ) -> AdditiveGP:
-    """The GP of `y`, or of its log-odds if it is `binary`. `like` gives the kernels, but not their weights."""
+    """The GP of `y`, or of its log-odds if it is `binary`. `like` gives the kernels, but not their weights.
+
+    Of a target that `is_reward`, more is known to be better.
+    """
     order = np.arange(len(y))
     shift = 0.0
     states = RepeatedStates.find(rows.latest_states) if np.any(y != y[:1]) else None
@@ -89,7 +94,7 @@ def fit_additive(
         cells = Cells(states, rows.x, rows.actions, rows.n_actions, np.square(model.root_precisions))
         effect_variances = model.allow_for(cells)
     if kernel.n_joint:
-        _defer_to_habit(model, kernel)
+        _defer_to_habit(model, kernel, is_reward)
     effects = cells.effects(effect_variances, model.residuals()) if cells and any(effect_variances) else None
 
     fit = model.fit
@@ -111,8 +116,8 @@ def fit_additive(
     )
 
 
-def _defer_to_habit(model: WorkingModel, kernel: KernelSum) -> None:
-    """Where the clinicians are clearly on to something, average with the model in which only they tell actions apart.
+def _defer_to_habit(model: WorkingModel, kernel: KernelSum, is_reward: bool) -> None:
+    """Average with the model in which only the joint features tell actions apart, by the evidence for each.
 
     Each of the other terms of the action is shrunk already, but the noise of many can still outvote the habit.
     """
@@ -120,11 +125,13 @@ def _defer_to_habit(model: WorkingModel, kernel: KernelSum) -> None:
     others[: kernel.n_joint] = False
     others[kernel.n_joint + np.flatnonzero(kernel.terms.action == 0)] = False
     habit_alone = model.without(others)
-    if habit_alone.squared_z[0] < _HABIT_SQUARED_Z:
-        return
-    share = expit(model.fit.log_evidence - habit_alone.log_evidence - _BEYOND_HABIT_EVIDENCE)
+    clear = habit_alone.squared_z[0] > _HABIT_SQUARED_Z
+    share = expit(model.fit.log_evidence - habit_alone.log_evidence - (_BEYOND_CLEAR_HABIT if clear else _BEYOND_HABIT))
     mean = share * model.fit.mean
     mean[~others] += (1 - share) * habit_alone.mean
+    if not clear and not (is_reward and habit_alone.mean[0] > 0):
+        # With nothing else to go by, the chance sign of this coefficient could decide against the clinicians.
+        mean[0] = share * model.fit.mean[0]
     model.fit = model.fit._replace(mean=mean)
 
 

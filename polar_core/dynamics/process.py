@@ -130,7 +130,9 @@ def fit_process(
     by_action = np.bincount(rows.actions, rewards) / np.bincount(rows.actions).clip(1)
     uncertain = not len(rewards) or (rewards - by_action[rows.actions]).std() > 1e-9 * np.abs(rewards).max()
     leads = uncertain or not states.scores
-    reward = fit_additive(rows, rewards, settings, rng, with_gamma=leads, like=like.reward if like else None)
+    reward = fit_additive(
+        rows, rewards, settings, rng, is_reward=True, with_gamma=leads, like=like.reward if like else None
+    )
     n_coefficients = len((reward if leads else states.scores[0]).coefficients)
     return Process(reward, states, float(np.sqrt(chdtri(n_coefficients, delta))))
 

@@ -23,6 +23,7 @@ _DEFAULT_C = 10.0
 # The standard errors by which a c must beat the default, if it is larger and if it is smaller.
 _TO_RAISE = 1.5
 _TO_LOWER = 3.0  # more, since what the folds cannot check flatters a small c
+_TO_WARN = 0.5  # the standard errors by which the estimate must lie below usual care
 
 _MIN_PATIENTS = 20
 _MAX_RATIO = 20  # times the root of the number of actions, so that no single row decides
@@ -38,7 +39,7 @@ class AgainstUsualCare:
 
     @property
     def worse(self) -> bool:
-        return self.gain < 0
+        return self.gain < -_TO_WARN * self.standard_error
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def choose_c(
 ) -> float:
     """The default, unless another c clearly `leads` it. Where the default seems to lose, any lead will do."""
     default = _default(grid)
-    needed = np.where(np.array(grid) > grid[default], _TO_RAISE * (not estimates[default].worse), _TO_LOWER)
+    needed = np.where(np.array(grid) > grid[default], _TO_RAISE * (estimates[default].gain > 0), _TO_LOWER)
     margins = np.array(leads) - needed * np.array(errors)
     return grid[int(margins.argmax()) if margins.max() > 0 else default]
 

@@ -202,7 +202,7 @@ def test_the_members_of_mopo_disagree_more_where_the_independent_units_are_few()
     assert by_site > 2 * by_patient
 
 
-@pytest.mark.parametrize("name", LEARNED_BASELINES)
+@pytest.mark.parametrize("name", [*LEARNED_BASELINES, "polar_cv", "polar_tree"])
 def test_a_column_for_adjustment_confounds_nothing_and_decides_nothing(name, tmp_path):
     """The robust get the drug more often and fare better. It helps them a little, and harms the frail more."""
     rng = np.random.default_rng(0)
@@ -223,7 +223,7 @@ def test_a_column_for_adjustment_confounds_nothing_and_decides_nothing(name, tmp
         assert answers[0][:, 1].mean() < 0.05
 
 
-@pytest.mark.parametrize("name", [name for name in REGRESSIONS if name != "milo"])
+@pytest.mark.parametrize("name", [name for name in (*REGRESSIONS, "polar") if name != "milo"])
 def test_no_plan_counts_on_a_later_decision_that_needs_a_hidden_column(name):
     """Action 1 costs 0.6, and opens a bet of 2 on a column. It pays only if the policy may look at that column."""
     rng = np.random.default_rng(0)
