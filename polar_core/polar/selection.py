@@ -26,7 +26,8 @@ _TO_LOWER = 3.0  # more, since what the folds cannot check flatters a small c
 _TO_WARN = 0.5  # the standard errors by which the estimate must lie below usual care
 
 _MIN_PATIENTS = 20
-_MAX_RATIO = 20  # times the root of the number of actions, so that no single row decides
+# No single row may decide. A lower cap would take the model's word for rare actions, where it is most often wrong.
+_MAX_RATIO = 100
 
 
 @storable
@@ -131,7 +132,7 @@ def held_out_gains(data: Trajectories, usual: Policy, answers: Callable[[int, Hi
         taken = (slice(None), np.arange(len(rows)), data.actions[rows, stage])
         known = data.observed(stage)[rows]
         errors = np.where(known, data.rewards[rows, stage] + later_returns[:, rows] - values - advantages[taken], 0)
-        ratios = np.minimum(probabilities / habit, _MAX_RATIO * np.sqrt(habit.shape[1]))
+        ratios = np.minimum(probabilities / habit, _MAX_RATIO)
         later_returns[:, rows] = values + np.minimum(ratios[taken], 1) * errors
         # Both are centred, since what all rows have in common says nothing of the actions, and only adds noise.
         excess_ratios = ratios[taken] - (habit * ratios).sum(axis=2)

@@ -52,7 +52,7 @@ class PolarSettings(FrozenSettings):
     dynamics: Literal["gp", "linear"] = "gp"
     """The transition model."""
     inputs: Literal["history", "state"] = "history"
-    """Whether the transition model sees the whole history or the latest state alone."""
+    """Whether the transition model may use the history, as far as the evidence supports, or the latest state alone."""
     window: int = Field(default=0, ge=0, le=50)
     """How many of the latest states the models see, beside the first. 0: from 2 to 5, by the number of features."""
     penalty: Literal["sd", "variance", "theory"] = "sd"
@@ -82,7 +82,7 @@ class PolarSettings(FrozenSettings):
     support: float = Field(default=0.0, ge=0, lt=1)
     """Bar an action where the clinicians' fitted probability of it is below this."""
     cv_folds: int = Field(default=2, ge=2, le=20)
-    """Folds of the training half with which `polar_cv` chooses c."""
+    """Folds with which `polar_cv` chooses c, and with which a fit is compared with usual care."""
     gp: GPSettings = GPSettings()
     linear: LinearSettings = LinearSettings()
 

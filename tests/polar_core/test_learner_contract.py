@@ -174,7 +174,7 @@ def one_choice(states, actions, rewards, **more):
     return Trajectories((states,), actions[:, None], rewards[:, None], (np.eye(2),), **more)
 
 
-@pytest.mark.parametrize("name", LEARNED_BASELINES)
+@pytest.mark.parametrize("name", [*LEARNED_BASELINES, "polar_cv", "polar_tree"])
 def test_weights_say_whom_a_policy_is_for(name):
     """In the sample, action 0 is the commoner and the better one. In the population that it stands for, action 1 is."""
     rng = np.random.default_rng(0)
