@@ -19,7 +19,7 @@ _SHORTEST_WINDOW = 2
 _LONGEST_WINDOW = 5
 
 
-class Source(NamedTuple):
+class HistoryPart(NamedTuple):
     """One thing that a history holds."""
 
     stage: int
@@ -165,14 +165,18 @@ class RecentHistory:
         end = edges[-1] + (len(acted) + summed) * self.doses[0].shape[1]
         return Layout(list(map(range, edges, edges[1:])), range(edges[-1], end), range(end, end + 3 * self.aligned))
 
-    def sources(self, histories: Histories) -> list[tuple[Source, ...]]:
+    def sources(self, histories: Histories) -> list[tuple[HistoryPart, ...]]:
         """For each column, all that it depends on. Not for aligned histories."""
         states, acted, summed = self._stages(histories.stage)
-        doses = [(Source(k, None),) for k in acted] + [tuple(Source(k, None) for k in range(histories.stage))] * summed
-        features: list[tuple[Source, ...]] = [
-            (Source(k, j),) for k in states for j in range(histories.states[k].shape[1])
-        ]
-        return features + [actions for actions in doses for _ in self.doses[0].T]
+        columns: list[tuple[HistoryPart, ...]] = []
+        for k in states:
+            columns += [(HistoryPart(k, j),) for j in range(histories.states[k].shape[1])]
+        dose_width = self.doses[0].shape[1]
+        for k in acted:
+            columns += [(HistoryPart(k, None),)] * dose_width
+        if summed:
+            columns += [tuple(HistoryPart(k, None) for k in range(histories.stage))] * dose_width
+        return columns
 
     def _stages(self, stage: int) -> tuple[list[int], list[int], bool]:
         """Those whose states and whose doses are shown, negative before the first; and whether doses are summed."""

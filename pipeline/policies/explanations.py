@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from polar_core.data import Histories
-from polar_core.features import Source
+from polar_core.features import HistoryPart
 
 from ..errors import InputError
 from ..tables.making.histories import StageHistories
@@ -52,7 +52,7 @@ def explanations(question: Question) -> pd.DataFrame:
     return frame
 
 
-def source_name(schema: Schema, source: Source, now: int) -> str:
+def source_name(schema: Schema, source: HistoryPart, now: int) -> str:
     """The table's own name for it, as seen from the stage `now`. The categories of a column share its name."""
     if source.feature is None:
         return f"action at stage {source.stage + 1}"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from polar_core.data import Trajectories
-from polar_core.features import Source
+from polar_core.features import HistoryPart
 from polar_core.polar.tree import Leaf, TreePolicy
 from polar_core.polar.tree_search import Cut
 from polar_core.scaling import FeatureScaling, Scaling
@@ -55,7 +55,7 @@ def _ranges(leaf: Leaf) -> dict[int, list[Cut | None]]:
 
 def _on_feature(
     schema: Schema,
-    source: Source,
+    source: HistoryPart,
     now: int,
     scaling: FeatureScaling,
     above: Cut | None,

@@ -162,9 +162,9 @@ class _KernelLearning:
         start = self.search.start() if self.search else [[Term(ONE, ONE, r)] for r in range(actions.table.shape[1])]
         self.terms = [term for family in start for term in family]
         families = np.repeat(np.arange(len(start)), [len(family) for family in start])
-        sizes = np.bincount(families)[families]
-        weights = np.where(families == FIXED, _CONSTANT_WEIGHT, 1 / sizes)
-        families = np.unique(np.where(sizes <= _FEW, FIXED, families), return_inverse=True)[1]
+        family_sizes = np.bincount(families)[families]
+        weights = np.where(families == FIXED, _CONSTANT_WEIGHT, 1 / family_sizes)
+        families = np.unique(np.where(family_sizes <= _FEW, FIXED, families), return_inverse=True)[1]
         # Each joint feature is a family.
         families = np.append(families.max() + 1 + np.arange(self.n_joint), families)
         weights = np.append(np.ones(self.n_joint), weights)

@@ -75,7 +75,7 @@ def _starting_points(inputs: Floats, length_scales: Floats, settings: GPSettings
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # of rows that repeat
         clusters = KMeans(n_points, init=scaled[:n_points], n_init=1, max_iter=iterations, tol=0).fit(scaled)
-    # The last update is ours: the authors' settings magnify rounding, and scikit-learn's sums depend on its threads.
+    # The centres are summed here in one fixed order, since `--preset authors` magnifies their rounding errors.
     members = (clusters.labels_ == np.arange(n_points)[:, None]).astype(np.float32)
-    sizes = members.sum(axis=1, keepdims=True)
-    return np.where(sizes > 0, members @ scaled / np.maximum(sizes, 1), clusters.cluster_centers_) * length_scales
+    counts = members.sum(axis=1, keepdims=True)
+    return np.where(counts > 0, members @ scaled / np.maximum(counts, 1), clusters.cluster_centers_) * length_scales

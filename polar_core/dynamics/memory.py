@@ -50,8 +50,8 @@ def _predicts(inputs: Floats, targets: Floats, cells: Ints, actions: Ints) -> bo
     inputs = _within(inputs, cells)
     targets = _within(targets, cells)
     variances = np.square(targets).sum(axis=0)
-    sizes = np.bincount(cells)[cells]
-    for_lost_freedom = (sizes / (sizes - 1).clip(1)).astype(np.float32)[:, None]
+    counts = np.bincount(cells)[cells]
+    for_lost_freedom = (counts / (counts - 1).clip(1)).astype(np.float32)[:, None]
     groups = [np.ones(len(actions), dtype=bool), *(actions == action for action in np.unique(actions))]
     threshold = 2 * (_EVIDENCE + np.log(len(groups) * inputs.shape[1] * targets.shape[1]))
     for group in groups:

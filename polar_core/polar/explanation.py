@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polar_core.data import Bools, Floats, Histories, Ints
-from polar_core.features import Source
+from polar_core.features import HistoryPart
 from polar_core.polar.policy import SoftmaxPolicy
 
 __all__ = ["Explanation", "explain"]
@@ -26,7 +26,7 @@ class Explanation:
     """The second likeliest action; `NO_RIVAL` where only one is open."""
     baseline: Floats
     """The log-odds of the same two actions at the reference history. Infinite without a rival."""
-    sources: tuple[Source, ...]
+    sources: tuple[HistoryPart, ...]
     """All that the policy looks at."""
     contributions: Floats
     """Shape (n, sources)."""
@@ -88,11 +88,11 @@ def explain(
     return Explanation(action, rival, baseline, sources, contributions, together)
 
 
-def _distinct(sources_of_column: list[tuple[Source, ...]], columns: Bools) -> tuple[Source, ...]:
+def _distinct(sources_of_column: list[tuple[HistoryPart, ...]], columns: Bools) -> tuple[HistoryPart, ...]:
     return tuple(dict.fromkeys(source for column in np.flatnonzero(columns) for source in sources_of_column[column]))
 
 
-def _steps(reference: Histories, histories: Histories, order: tuple[Source, ...]) -> Iterator[Histories]:
+def _steps(reference: Histories, histories: Histories, order: tuple[HistoryPart, ...]) -> Iterator[Histories]:
     """The reference, with one more source as in `histories` at each step. Each step overwrites the one before."""
     moved = reference.take(np.zeros(len(histories), int))
     for stage, feature in order:

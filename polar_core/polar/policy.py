@@ -8,7 +8,7 @@ import numpy as np
 
 from polar_core.blinding import HiddenColumns, blinded_histories
 from polar_core.data import Bools, Floats, Histories, Trajectories
-from polar_core.features import Source, action_levels, history_matrix, softmax
+from polar_core.features import HistoryPart, action_levels, history_matrix, softmax
 from polar_core.nuisance.behaviour import BehaviourPolicy
 from polar_core.nuisance.support import SupportModel
 from polar_core.open_actions import narrowed
@@ -77,12 +77,12 @@ class HistoryBasis:
         blocks[np.arange(n), np.ravel_multi_index(tuple(histories.actions.T), [len(t) for t in tables])] = splines
         return blocks.reshape(n, blocks.shape[1] * blocks.shape[2])
 
-    def sources(self, histories: Histories) -> list[tuple[Source, ...]]:
+    def sources(self, histories: Histories) -> list[tuple[HistoryPart, ...]]:
         """For each column at the stage of `histories`, all that it depends on."""
-        acted = [Source(k, None) for k in range(histories.stage)]
-        block: list[tuple[Source, ...]] = [()]
+        acted = [HistoryPart(k, None) for k in range(histories.stage)]
+        block: list[tuple[HistoryPart, ...]] = [()]
         for k, state in enumerate(histories.states):
-            block += [(Source(k, j),) for j in range(state.shape[1]) for _ in range(self.n_splines)]
+            block += [(HistoryPart(k, j),) for j in range(state.shape[1]) for _ in range(self.n_splines)]
         if self.per_action_history:
             return [(*of_column, *acted) for of_column in block] * self.blocks(histories.stage)
         return block + [(source,) for source in acted for _ in self.action_tables[source.stage].T]

@@ -9,7 +9,7 @@ from polar_core.blinding import HiddenColumns, blinded_histories
 from polar_core.caching import asked_once
 from polar_core.data import Floats, Histories, Ints
 from polar_core.dynamics.repeats import RepeatedStates
-from polar_core.features import RecentHistory, Source
+from polar_core.features import HistoryPart, RecentHistory
 from polar_core.least_squares import RidgeFactor, gram_matrix
 from polar_core.nuisance.term_search import select_terms
 from polar_core.storage import storable
@@ -39,11 +39,11 @@ class ChosenBasis:
         states = self.states[histories.stage]
         return features if states is None else np.hstack([features, states(x)[:, None] == np.arange(len(states))])
 
-    def sources(self, histories: Histories) -> list[tuple[Source, ...]]:
+    def sources(self, histories: Histories) -> list[tuple[HistoryPart, ...]]:
         """For each column at the stage of `histories`, all that it depends on."""
         stage = histories.stage
         of_input = [*self.inputs.sources(histories), ()]
-        latest = tuple(Source(stage, j) for j in range(histories.states[stage].shape[1]))
+        latest = tuple(HistoryPart(stage, j) for j in range(histories.states[stage].shape[1]))
         products = [tuple(dict.fromkeys(of_input[i] + of_input[j])) for i, j in self.terms[stage].inputs]
         return products + [latest] * len(self.states[stage] or ())
 

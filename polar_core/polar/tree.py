@@ -7,7 +7,7 @@ import numpy as np
 from polar_core.blinding import HiddenColumns, blinded_histories
 from polar_core.data import Bools, Floats, Histories, Ints, Trajectories
 from polar_core.dynamics import Dynamics
-from polar_core.features import Source, history_matrix
+from polar_core.features import HistoryPart, history_matrix
 from polar_core.nuisance.behaviour import history_window
 from polar_core.nuisance.support import SupportModel
 from polar_core.polar.learner import Polar
@@ -70,13 +70,13 @@ class TreePolicy:
         shape = len(histories), len(self.action_coordinates[histories.stage])
         return np.ones(shape, bool) if is_open is None else is_open
 
-    def columns(self, stage: int, widths: tuple[int, ...]) -> list[tuple[Source, int | None]]:
+    def columns(self, stage: int, widths: tuple[int, ...]) -> list[tuple[HistoryPart, int | None]]:
         """What each column that a cut can name is: a feature, or an earlier action with one of its coordinates."""
         seen = range(max(stage + 1 - (self.window or stage + 1), 0), stage + 1)
-        features = [(Source(k, feature), None) for k in seen for feature in range(widths[k])]
+        features = [(HistoryPart(k, feature), None) for k in seen for feature in range(widths[k])]
         return [
             *features,
-            *((Source(k, None), q) for k in seen[:-1] for q in range(self.action_coordinates[k].shape[1])),
+            *((HistoryPart(k, None), q) for k in seen[:-1] for q in range(self.action_coordinates[k].shape[1])),
         ]
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from polar_core.data import Histories
-from polar_core.features import Source
+from polar_core.features import HistoryPart
 from polar_core.polar.explanation import NO_RIVAL, explain
 from polar_core.polar.policy import HistoryBasis, SoftmaxPolicy
 
@@ -43,7 +43,7 @@ class Products:
     hidden = None
 
     def sources(self, histories):
-        every = tuple(Source(0, j) for j in range(6))
+        every = tuple(HistoryPart(0, j) for j in range(6))
         return [(), every[:1], every[:2], every]
 
 
@@ -53,7 +53,7 @@ def test_a_product_is_shared_by_its_shapley_values():
         Histories((np.array([[a, b, 1, 1, 1, 1]]),), np.zeros((1, 0), int)) for a, b in [(0.9, 0.7), (0.5, 0.1)]
     )
     found = explain(policy, patient, typical)
-    assert found.sources == (Source(0, 0), Source(0, 1))
+    assert found.sources == (HistoryPart(0, 0), HistoryPart(0, 1))
     assert found.contributions[0] == pytest.approx([2 * 0.4 + 3 * 0.4 * (0.7 + 0.1) / 2, 3 * 0.6 * (0.9 + 0.5) / 2])
     assert found.together[0] == pytest.approx(4 * (0.63 - 0.05))
     assert found.baseline[0] == pytest.approx(1 + 2 * 0.5 + 7 * 0.05)
