@@ -132,6 +132,11 @@ class Trajectories:
         return np.unique(self.clusters, return_inverse=True)[1]
 
     @property
+    def has_clusters(self) -> bool:
+        """Whether some cluster holds more than one patient."""
+        return self.clusters is not None and bool(self.groups.max() < self.patient_numbers.max())
+
+    @property
     def patient_numbers(self) -> Ints:
         """The patient of each row, numbered from 0 without gaps."""
         if self.patients is None:

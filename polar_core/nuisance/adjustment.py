@@ -273,7 +273,15 @@ class _StageModels:
             self.doubtful = check_propensities(given, self.behaviour, self.actions, self.groups, k, self.weights)
             self.is_simple_trial = is_simple_trial(given, self.actions)
             self.behaviour = implied_probabilities(given, self.behaviour, self.actions)
-        if self.is_simple_trial:  # nothing predicts the action, so its scores are noise
+
+        # Where nothing predicts the action, its models are noise. Within few clusters that noise is nearly constant,
+        # so a Q model could not tell it from the action.
+        frequencies = np.bincount(self.actions, self.weights, data.n_actions[k]) + 0.5
+        frequencies = np.tile(frequencies / frequencies.sum(), (len(self.rows), 1)).astype(np.float32)
+        is_noise = data.has_clusters and self._log_likelihood(self.behaviour) <= self._log_likelihood(frequencies)
+        if is_noise and fitting.raw.propensities is None:
+            self.behaviour = frequencies
+        if is_noise or self.is_simple_trial:
             self.action_scores = self.x[:, :0]
 
         table = action_table(data.action_coordinates[k])
@@ -297,6 +305,9 @@ class _StageModels:
             doubtful=self.doubtful,
             is_simple_trial=self.is_simple_trial,
         )
+
+    def _log_likelihood(self, probabilities: Floats) -> float:
+        return float(np.average(np.log(probabilities[np.arange(len(self.rows)), self.actions]), weights=self.weights))
 
     def _padded(self, values: Floats, padding: float = 0) -> Floats:
         padded = np.full((len(self.fitting.data), *values.shape[1:]), padding, dtype=values.dtype)

@@ -62,6 +62,8 @@ class Sets(NamedTuple):
     """Shape (n,): the sampling weights."""
     clusters: Ints
     n_clusters: int
+    widening: float = 1.0
+    """That of `Sample`."""
 
 
 @storable
@@ -90,7 +92,7 @@ class Assessment:
         for_luck = _ratio(least_error, np.linalg.norm(gain.influence, axis=-1))
         with_models = np.linalg.norm(parts.gain.influence + parts.uncorrected, axis=-1)
         for_models = _ratio(with_models, np.linalg.norm(parts.gain.influence, axis=-1))
-        widening = np.maximum(for_luck, for_models[:, None]).clip(1)
+        widening = np.maximum(for_luck, for_models[:, None]).clip(1) * sets.widening
 
         # Where no decision is changed the gain is 0, whatever the rounding and the scaling of the weights.
         differs = parts.differs @ inside > 0

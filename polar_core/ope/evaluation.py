@@ -162,8 +162,9 @@ def evaluate_policies(
     decisions = Decisions(data, adjustment, list(policies.values()), compared, folds, settings.clip)
     inputs = [stage_inputs(adjustment.data, k, stage.rows) for k, stage in enumerate(decisions.stages)]
 
-    whole = Sets(np.ones((1, len(data)), dtype=bool), data.relative_weights, clusters, n_clusters)
-    parts = Sets(subgroups, data.relative_weights, clusters % _SUBGROUP_CLUSTERS, _SUBGROUP_CLUSTERS)
+    widening = decisions.sample.widening
+    whole = Sets(np.ones((1, len(data)), dtype=bool), data.relative_weights, clusters, n_clusters, widening)
+    parts = Sets(subgroups, data.relative_weights, clusters % _SUBGROUP_CLUSTERS, _SUBGROUP_CLUSTERS, widening)
     questions = {"everyone": (gains, whole), "subgroups": (gains, parts), "contrasts": (contrasts, whole)}
     overlaps: dict[tuple[str, bool], Overlap] = {}
     assessments: dict[str, list[Assessment]] = {name: [] for name in questions}

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import stdtrit
 
 from polar_core.data import Floats, Ints, Trajectories
 from polar_core.ope.estimates import Estimates
@@ -24,8 +25,15 @@ class Sample:
     @classmethod
     def of(cls, data: Trajectories) -> "Sample":
         weights = 1.0 if data.weights is None else data.relative_weights
-        has_clusters = data.groups.max() < data.patient_numbers.max()
-        return cls(weights, data.groups if has_clusters else None)
+        return cls(weights, data.groups if data.has_clusters else None)
+
+    @property
+    def widening(self) -> float:
+        """Of an interval. `Estimates.interval` counts up to G degrees of freedom, where G clusters have G - 1."""
+        if self.clusters is None:
+            return 1.0
+        n_clusters = self.clusters.max() + 1
+        return float(stdtrit(n_clusters - 1, 0.975) / stdtrit(n_clusters, 0.975))
 
     def mean(self, values: Floats) -> Estimates:
         """The population's mean, over the last axis."""

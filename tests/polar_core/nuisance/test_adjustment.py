@@ -36,20 +36,27 @@ def test_a_true_propensity_finds_no_guess_and_does_not_widen_the_interval(chance
     assert (known.everyone.margins(0.95).total < 1.1 * fitted.everyone.margins(0.95).total).all()
 
 
-def test_a_trial_of_sites_counts_each_site_once():
+@pytest.mark.parametrize("propensities", [np.full((480, 1), 0.5), None])
+def test_a_trial_of_sites_counts_each_site_once(propensities):
     rng = np.random.default_rng(0)
     sites = np.repeat(np.arange(20), 24)
     size, effect = rng.normal(size=(2, 20))
     treated = (sites % 2)[:, None]
     x = np.column_stack([size[sites], rng.normal(size=480)])
     rewards = (effect[sites] + rng.normal(size=480))[:, None]
-    data = Trajectories((x,), treated, rewards, (np.eye(2),), propensities=np.full((480, 1), 0.5), clusters=sites)
+    data = Trajectories((x,), treated, rewards, (np.eye(2),), propensities=propensities, clusters=sites)
     result = evaluated(data, {"all": always(data, 1), "none": always(data, 0)}, pairs=[("all", "none")])
     assert not result.contrasts.unsupported_share.any()
     assert result.n_patients == 480
     means = rewards.reshape(10, 2, 24).mean(axis=2)
     by_t_test = 2.1 * np.sqrt(means.var(axis=0, ddof=1).sum() / 10)
     assert by_t_test < result.contrasts.margins(0.95).total.max() < 1.7 * by_t_test
+
+
+def test_two_sites_have_one_degree_of_freedom():
+    data = replace(trial((0.5, 0.5), n=300), clusters=np.arange(300) % 2)
+    apart, by_site = (evaluated(each, {"a": always(data, 0)}) for each in (replace(data, clusters=None), data))
+    assert (by_site.everyone.margins(0.95).total > 6 * apart.everyone.margins(0.95).total).all()
 
 
 def test_the_behaviour_model_describes_the_weighted_population():
