@@ -102,6 +102,8 @@ def choose_c(
     default = _default(grid)
     needed = np.where(np.array(grid) > grid[default], _TO_RAISE * (estimates[default].gain > 0), _TO_LOWER)
     margins = np.array(leads) - needed * np.array(errors)
+    # A few unseen catastrophes can give a bold policy any lead, so c falls by one place at most.
+    margins[: max(default - 1, 0)] = -np.inf
     return grid[int(margins.argmax()) if margins.max() > 0 else default]
 
 

@@ -69,6 +69,10 @@ def test_the_rule_for_c(leads, default_gain, chosen):
     assert choose_c((0, 10, 50), leads, [1, 0, 1], (AgainstUsualCare(default_gain, 1),) * 3) == chosen
 
 
+def test_c_falls_by_one_place_at_most():
+    assert choose_c((0, 5, 10), [9, 4, 0], [1, 1, 0], (AgainstUsualCare(1, 1),) * 3) == 5
+
+
 def test_folds_keep_clusters_together_and_too_few_patients_get_the_default():
     data = replace(one_decision(0.5, 1.0, n=200), clusters=np.arange(200) % 10)
     folds = Polar().cross_validation(data, seed=0).folds
