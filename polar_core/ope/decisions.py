@@ -140,6 +140,12 @@ class Decisions:
                 self.unsupported_alike[c, k, rows] = alike.sum(axis=1)
         return adjustment.stage(k, rows, folds, given_choice)
 
+    @cached_property
+    def contrasts(self) -> list[Floats]:
+        """Per stage, shape (m, P + 1, T): the mean of each column of its `contrast_table`, under each policy."""
+        tables = zip(self.stages, self.adjustment.contrast_tables, strict=True)
+        return [np.ascontiguousarray((stage.probabilities @ table).transpose(1, 0, 2)) for stage, table in tables]
+
     def is_hidden_by_loss(self, outcome: Outcome) -> bool:
         censored = self.data.censored
         return censored is not None and bool(censored.any()) and not outcome.known_if_censored

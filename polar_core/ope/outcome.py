@@ -145,13 +145,11 @@ def _noise(decisions: Decisions, weights: Floats, residuals: Floats, known: Bool
 
 def _uncovered(decisions: Decisions, outcome: Outcome) -> Floats:
     """Shape (P + 1, 2, n): those of `nuisance/uncovered.py`, at each policy's actions."""
-    adjustment = decisions.adjustment
-    uncovered = np.zeros((len(decisions.ratios), 2, len(decisions.data)))
-    for k, stage in enumerate(decisions.stages):
-        contrasts = stage.probabilities @ adjustment.contrast_tables[k]
-        of_stage = adjustment.prognoses[outcome.name].uncovered[k][stage.rows]
-        uncovered[..., stage.rows] += np.einsum("pmt,mdt->pdm", contrasts, of_stage)
-    return uncovered
+    uncovered = np.zeros((len(decisions.data), len(decisions.ratios), 2), dtype=np.float32)
+    by_stage = decisions.adjustment.prognoses[outcome.name].uncovered
+    for stage, contrasts, of_stage in zip(decisions.stages, decisions.contrasts, by_stage, strict=True):
+        uncovered[stage.rows] += contrasts @ of_stage[stage.rows].transpose(0, 2, 1)
+    return np.ascontiguousarray(uncovered.transpose(1, 2, 0))
 
 
 def _unsupported_effects(decisions: Decisions, outcome: Outcome, v: Floats, return_residuals: Floats) -> Floats:

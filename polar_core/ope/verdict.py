@@ -25,9 +25,14 @@ Cause = Literal[
     "estimators_disagree",
 ]
 """The first two go with "better" and "worse", the rest with "cannot tell"."""
-UNSUPPORTED_CAUSES = ("positivity", "thin_support", "weights_died_out")
-"""Under these, the estimate is a model's guess."""
-NO_FIGURE_CAUSES = ("too_few_patients", "in_sample", "doubtful_propensity", *UNSUPPORTED_CAUSES)
+NO_FIGURE_CAUSES = (
+    "too_few_patients",
+    "in_sample",
+    "doubtful_propensity",
+    "positivity",
+    "thin_support",
+    "weights_died_out",
+)
 """Under these the data cannot speak, and no reader should be shown the estimate or its interval."""
 
 PRIMARY_ESTIMATOR = "sdr"
