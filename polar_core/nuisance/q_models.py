@@ -112,7 +112,9 @@ class Regression:
         for part, coefficients in zip(self.stage.parts, self._solve(moments), strict=True):
             q_taken[:, part] = coefficients.T @ self.design[:, part]
             for (r, columns), history_part in zip(self.columns, self.history_parts, strict=True):
-                v[:, part] += (coefficients[columns].T @ history_part[:, part]) * self.stage.expected[r][:, part]
+                effects = coefficients[columns].T @ history_part[:, part]
+                effects *= self.stage.expected[r][:, part]
+                v[:, part] += effects
         return q_taken + centres, v + centres
 
     def row_weights(self, emphasis: Floats, offset: Floats | None = None) -> Floats:
@@ -226,11 +228,13 @@ def regress_backward(
     *,
     ratios: Floats | None = None,
     cap: float = np.inf,
+    plain: QValues | None = None,
 ) -> QValues:
     """Fitted Q evaluation, for `rewards` (K, n). `model_for` is given the stage's number and its targets.
 
     With each decision's `ratios` (P, K, n), it is the sequentially doubly robust regression of Diaz et al. (2023): the
     target holds the next stage's V, plus the later models' errors weighted by products of ratios of at most `cap`.
+    The last stage's target is the reward in both, so its fit is taken from the `plain` regression if that is given.
     """
     n_policies = len(stages[0].probabilities)
     n = rewards.shape[1]
@@ -239,7 +243,10 @@ def regress_backward(
     next_v = np.zeros((n_policies, n))
     later = next_v
     for k, stage in reversed(list(enumerate(stages))):
-        if len(stage.rows):
+        if plain is not None and k == len(stages) - 1:
+            q_taken[:, k] = plain.q_taken[:, k]
+            v[:, k] = plain.v[:, k]
+        elif len(stage.rows):
             targets = (rewards[k] + later)[:, stage.rows]
             q_taken[:, k, stage.rows], v[:, k, stage.rows] = model_for(k, targets).predict(targets)
         residuals[:, k] = rewards[k] + next_v - q_taken[:, k]

@@ -1,5 +1,6 @@
 """Ratios that agree with how often actions were taken, and the part of a policy that no ratio can stand for."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from polar_core.ope.weights import weight_cap
 # Pairs of a history and an action are ranked in bins of their log ratio, which limits cost. Bin 0 is for a ratio of 0.
 _BINS_PER_UNIT = 10
 _LOG_RANGE = 12
+_LARGEST_RATIO = math.exp(_LOG_RANGE)
 _N_BINS = 2 * _LOG_RANGE * _BINS_PER_UNIT + 2
 
 _ORDINARY, _SCARCE, _NEVER = range(3)
@@ -69,9 +71,13 @@ class Calibrator:
         return Calibration(ratios.ravel()[cells[self.taken]], unsupported)
 
     def _bins(self, expected: Floats) -> Ints:
-        ratios = (expected / self.behaviour).clip(np.exp(-_LOG_RANGE), np.exp(_LOG_RANGE))
-        places = (np.log(ratios, dtype=np.float32) + _LOG_RANGE) * _BINS_PER_UNIT + 1.5
-        return (places * (expected > 0)).astype(np.intp)
+        # In single precision and in place, since this is done for every policy.
+        places = (expected / self.behaviour).astype(np.float32, copy=False)
+        np.log(places.clip(1 / _LARGEST_RATIO, _LARGEST_RATIO, out=places), out=places)
+        places *= _BINS_PER_UNIT
+        places += _LOG_RANGE * _BINS_PER_UNIT + 1.5
+        places *= expected > 0
+        return places.astype(np.intp)
 
 
 def _guessed_shares(mass: Floats, counts: Floats) -> Floats:

@@ -103,7 +103,9 @@ def _fit_q(
     if len(models) > 1:
         # A regression passes one heavy row on to many others, so its targets need a lower cap than the mean does.
         cap = decisions.cap**0.5
-        robust = regress_backward(decisions.stages, rewards, lambda k, _: models[k], ratios=weighting.ratios, cap=cap)
+        robust = regress_backward(
+            decisions.stages, rewards, lambda k, _: models[k], ratios=weighting.ratios, cap=cap, plain=plain
+        )
     if q_model is None:  # of a user's model, the sampling error is not known
         residuals = plain.residuals(rewards)
         plain = plain._replace(model_influence=model_influence(models, residuals))
