@@ -23,8 +23,8 @@ from pipeline.synthetic.truth import Truth
 from pipeline.tables.schema import Schema
 from polar_core.data import Floats, Histories
 from polar_core.polar.learner import Polar
-from polar_core.protocols import Policy
-from polar_core.scaling import OnRawHistories, Scaling
+from polar_core.protocols import Policy, through
+from polar_core.scaling import Scaling
 from polar_core.threads import one_thread
 
 T = TypeVar("T")
@@ -66,7 +66,7 @@ def true_gains(seed: int, options: argparse.Namespace) -> pd.DataFrame:
         plain, seconds = timed(plain_polar, train, fit, settings.polar, n_histories=options.plain_histories, seed=seed)
         print(f"The plain implementation, given the dynamics and the basis: {seconds:.0f} CPU seconds")
         policies |= {f"plain, c = {c:g}": policy for c, policy in plain.items()}
-    acting: list[Policy] = [OnRawHistories(scaling, policy) for policy in policies.values()]
+    acting: list[Policy] = [through(scaling.histories, policy) for policy in policies.values()]
     acting = [WithoutHazards(policy, table.schema) for policy in acting] if settings.avoid_hazards else acting
     gains = truth.gains(acting, seed=1, n=options.patients).T
     result = pd.DataFrame(gains, list(policies), [outcome.name for outcome in outcomes])

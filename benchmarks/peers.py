@@ -19,8 +19,8 @@ from benchmarks.worlds.learning import WORLDS
 from polar_core.baselines.bases import standard_rewards
 from polar_core.data import Floats, Histories, Trajectories
 from polar_core.polar.learner import Polar
-from polar_core.protocols import Policy
-from polar_core.scaling import OnRawHistories, Scaling
+from polar_core.protocols import Policy, through
+from polar_core.scaling import Scaling
 from polar_core.threads import one_thread
 
 CELLS = (("A3", 1000), ("A3", 8133), ("B3", 4000), ("C3", 5000), ("ICU-Sepsis", 8133))
@@ -100,7 +100,7 @@ class Trial:
         self.data = self.scaling.apply(raw)
 
     def share(self, policy: Policy) -> float:
-        return self.world.gain(OnRawHistories(self.scaling, policy), 3000)[0] / self.world.attainable_gain
+        return self.world.gain(through(self.scaling.histories, policy), 3000)[0] / self.world.attainable_gain
 
 
 def main() -> None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polar_core.data import Floats, Histories, Trajectories
-from polar_core.protocols import Policy
 from polar_core.settings import ScalingKind
 from polar_core.storage import storable
 
@@ -96,14 +95,3 @@ class Scaling:
 
     def _states(self, states: tuple[Floats, ...]) -> tuple[Floats, ...]:
         return tuple(stage.apply(state) for stage, state in zip(self.stages, states, strict=False))
-
-
-@dataclass(frozen=True)
-class OnRawHistories:
-    """A policy for scaled histories, made to take raw ones."""
-
-    scaling: Scaling
-    policy: Policy
-
-    def probabilities(self, histories: Histories) -> Floats:
-        return self.policy.probabilities(self.scaling.histories(histories))

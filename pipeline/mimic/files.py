@@ -120,7 +120,7 @@ def _named_files(path: Path) -> Iterator[_NamedFile]:
     """This file, or those of this folder if it is named after a table."""
     if table := _table_of_folder(path):
         yield from _files_in_folder(path, table)
-    elif _is_data_file(path) and (file := _by_own_name(path)):
+    elif _is_data_file(path) and (file := _by_file_name(path)):
         yield file
 
 
@@ -129,7 +129,7 @@ def _files_in_folder(folder: Path, table: str) -> Iterator[_NamedFile]:
         if path.is_dir():
             yield from _partitioned_files(path, table, {})
         elif _is_data_file(path):
-            yield _by_own_name(path) or _part(table, path, _PART_IN_FOLDER.fullmatch(path.name.lower()))
+            yield _by_file_name(path) or _part(table, path, _PART_IN_FOLDER.fullmatch(path.name.lower()))
 
 
 def _partitioned_files(folder: Path, table: str, outer: Partition) -> Iterator[_NamedFile]:
@@ -152,7 +152,7 @@ def _is_data_file(path: Path) -> bool:
     return not path.is_dir() and not name.startswith((".", "_")) and bool(_DATA_FILE.fullmatch(name))
 
 
-def _by_own_name(path: Path) -> _NamedFile | None:
+def _by_file_name(path: Path) -> _NamedFile | None:
     name = path.name.lower()
     for table in _table_names():
         if re.search(rf"(?<![a-z]){table}(?![a-z])", name) or name.startswith(f"{table}part"):

@@ -106,10 +106,8 @@ class Study:
         """The arrays are memory-mapped, so that the processes of one machine share them."""
         arrays = map_arrays(folder / _ARRAYS_FILE)
         description = json.loads((folder / "study.json").read_text(encoding="utf-8"))
-        schema, settings = (
-            Schema.model_validate(description["schema"]),
-            Settings.model_validate(description["settings"]),
-        )
+        schema = Schema.model_validate(description["schema"])
+        settings = Settings.model_validate(description["settings"])
         truth = description["truth"] and Truth(*description["truth"])
         rest = {"schema": schema, "settings": settings, "diagnostics": description["diagnostics"], "truth": truth}
         return cls(**storage.from_arrays(arrays), **rest)
@@ -229,7 +227,8 @@ def study_outcomes(table: TrajectoryTable, settings: Settings) -> tuple[Outcome,
 
 def _unit_range(outcome: Outcome, data: Trajectories) -> Floats:
     known = np.where(known_rows(data, outcome).T, outcome.values, np.nan)
-    low, high = np.fmin.reduce(known), np.fmax.reduce(known)
+    low = np.fmin.reduce(known)
+    high = np.fmax.reduce(known)
     return np.nan_to_num((known - low) / np.where(high > low, high - low, 1))
 
 

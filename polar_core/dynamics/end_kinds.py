@@ -9,7 +9,9 @@ from polar_core.data import Bools, Floats, Ints, Trajectories
 from polar_core.dynamics.prognosis import fit_prognosis
 from polar_core.dynamics.rows import observed
 
-GOES_ON, BAD_END, OTHER_END = 0, 1, 2
+GOES_ON = 0
+BAD_END = 1
+OTHER_END = 2
 
 _OUTLIER = 4.0  # standard deviations below those who go on
 _MOSTLY = 0.8

@@ -35,7 +35,7 @@ def config(tmp_path_factory) -> Path:
 def linear_config(config) -> Path:
     """Cheaper still, for tests that do not compare values."""
     path = config.with_name("linear.toml")
-    path.write_text(SMALL_STUDY.replace("[polar]", '[polar]\ndynamics = "linear"'))
+    path.write_text(SMALL_STUDY.replace("gp = { inducing_points = 8, steps = 2 }", 'dynamics = "linear"'))
     return path
 
 

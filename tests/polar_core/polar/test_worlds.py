@@ -9,7 +9,8 @@ from benchmarks.hospital import Fixed
 from benchmarks.learners import measure
 from benchmarks.worlds.learning import WORLDS
 from polar_core.polar.learner import Polar
-from polar_core.scaling import OnRawHistories, Scaling
+from polar_core.protocols import through
+from polar_core.scaling import Scaling
 
 
 @pytest.mark.parametrize("name", [name for name in WORLDS if name < "D"])
@@ -34,5 +35,5 @@ def test_dying_early_is_no_escape_from_negative_rewards_or_from_the_penalty(c):
     )
     raw = world.sample(1000, 0)
     scaling = Scaling.fit(raw)
-    policy = OnRawHistories(scaling, Polar(c=c).fit(scaling.apply(raw), seed=0))
+    policy = through(scaling.histories, Polar(c=c).fit(scaling.apply(raw), seed=0))
     assert world.gain(policy, 1000)[0] > 0.95 * world.attainable_gain > 0
