@@ -62,7 +62,7 @@ def test_the_source_itself_is_no_other_population():
     [
         ({"test_on": "absent.csv"}, "absent.csv does not exist"),
         ({"hold_out": "metavision"}, "the source is a table"),
-        ({"hold_out": "metavision", "test_on": "other.csv"}, "either --test-on or --hold-out"),
+        ({"hold_out": "metavision", "test_on": "other.csv"}, "either `test_on` or `hold_out`"),
         ({"test_on": population(1).drop(columns="marker")}, "needs the column 'marker'"),
         ({"test_on": population(1, n=5)}, "at least 10 are needed"),
     ],
