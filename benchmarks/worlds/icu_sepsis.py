@@ -14,8 +14,8 @@ from typing import Literal
 import numpy as np
 
 from benchmarks.worlds.simulated import AnyPolicy, action_probabilities, draw
+from benchmarks.worlds.tabular import TabularPolicy
 from polar_core.data import Floats, Histories, Ints, Outcome, Trajectories
-from polar_core.protocols import restricted
 
 N_STATES, DEATH, DISCHARGE = 713, 713, 714
 N_ACTIONS = 25
@@ -49,16 +49,6 @@ def state_of(features: Floats) -> Ints:
 
 
 @dataclass(frozen=True)
-class TabularPolicy:
-    """Probabilities by stage and state, shape (K, 713, 25)."""
-
-    table: Floats
-
-    def probabilities(self, histories: Histories) -> Floats:
-        return restricted(self.table[histories.stage, state_of(histories.states[-1])], histories.allowed)
-
-
-@dataclass(frozen=True)
 class IcuSepsis:
     """The first `n_stages` decisions of a stay. The reward is -SOFA after each.
 
@@ -71,11 +61,11 @@ class IcuSepsis:
 
     @property
     def clinicians(self) -> TabularPolicy:
-        return TabularPolicy(np.broadcast_to(_tables().clinicians, (self.n_stages, N_STATES, N_ACTIONS)))
+        return TabularPolicy(state_of, np.broadcast_to(_tables().clinicians, (self.n_stages, N_STATES, N_ACTIONS)))
 
     @cached_property
     def optimal(self) -> TabularPolicy:
-        return TabularPolicy(np.eye(N_ACTIONS)[self._q_values(None).argmax(axis=2)])
+        return TabularPolicy(state_of, np.eye(N_ACTIONS)[self._q_values(None).argmax(axis=2)])
 
     @cached_property
     def clinician_value(self) -> float:

@@ -14,8 +14,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from benchmarks.worlds.simulated import Move, Patients, SimulatedWorld, action_probabilities, draw
+from benchmarks.worlds.tabular import TabularPolicy
 from polar_core.data import Floats, Histories, Ints
-from polar_core.protocols import ModifiedPolicy, Policy, restricted
+from polar_core.protocols import ModifiedPolicy, Policy
 
 VARIABLE = "POLAR_OBERST_MDP"
 N_STATES = 1440
@@ -59,16 +60,6 @@ def state_of(features: Floats) -> Ints:
 
 
 @dataclass(frozen=True)
-class TabularPolicy:
-    """Probabilities by stage and state, shape (K, 1440, 8). It needs all eight features."""
-
-    table: Floats
-
-    def probabilities(self, histories: Histories) -> Floats:
-        return restricted(self.table[histories.stage, state_of(histories.states[-1])], histories.allowed)
-
-
-@dataclass(frozen=True)
 class Oberst(SimulatedWorld):
     """Stays of up to `n_stages` decisions."""
 
@@ -88,11 +79,13 @@ class Oberst(SimulatedWorld):
 
     @property
     def clinicians(self) -> TabularPolicy:
-        return TabularPolicy(np.broadcast_to(_tables().arrays["behaviour"], (self.n_stages, N_STATES, N_ACTIONS)))
+        return TabularPolicy(
+            state_of, np.broadcast_to(_tables().arrays["behaviour"], (self.n_stages, N_STATES, N_ACTIONS))
+        )
 
     @cached_property
     def optimal(self) -> TabularPolicy:
-        return TabularPolicy(np.eye(N_ACTIONS)[self.q_values(None).argmax(axis=2)])
+        return TabularPolicy(state_of, np.eye(N_ACTIONS)[self.q_values(None).argmax(axis=2)])
 
     @cached_property
     def clinician_value(self) -> float:

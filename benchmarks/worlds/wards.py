@@ -9,8 +9,9 @@ import pandas as pd
 
 from benchmarks.hospital import hospital_table
 from benchmarks.worlds import oberst
-from benchmarks.worlds.icu_sepsis import IcuSepsis, TabularPolicy
+from benchmarks.worlds.icu_sepsis import IcuSepsis, state_of
 from benchmarks.worlds.simulated import draw
+from benchmarks.worlds.tabular import TabularPolicy
 from pipeline.settings import load_settings
 from pipeline.study import prepare_study, run_split
 from pipeline.study.methods import Label
@@ -49,7 +50,7 @@ def icu_sepsis(seed: int, *, stays: int, world: IcuSepsis = _ICU, **evaluation: 
     usual = world.clinicians.table
     best = world.optimal.table
     shares = {"clinicians' own": 0, "a quarter the best": 0.25, "half the best": 0.5, "the best": 1}
-    policies = {name: TabularPolicy((1 - share) * usual + share * best) for name, share in shares.items()}
+    policies = {name: TabularPolicy(state_of, (1 - share) * usual + share * best) for name, share in shares.items()}
     rows = judged(world.sample(stays, seed), policies, seed=seed, evaluation=evaluation)["outcomes"]
     gains = {name: round(world.exact_value(policy) - world.clinician_value, 9) for name, policy in policies.items()}
     return rows.assign(true_difference=rows["method"].map(gains))
@@ -59,7 +60,7 @@ def icu_sepsis(seed: int, *, stays: int, world: IcuSepsis = _ICU, **evaluation: 
 class Overruling:
     """A modified policy that takes the action of `policy` with some `chance`, and else keeps the clinician's."""
 
-    policy: oberst.TabularPolicy
+    policy: TabularPolicy
     chance: float
 
     def modified_probabilities(self, histories: Histories) -> Floats:
@@ -70,7 +71,7 @@ class Overruling:
 def oberst_sontag(seed: int, *, stays: int, n_stages: int, **evaluation: Any) -> pd.DataFrame:
     """The best policy, two changes to usual care, and the clinicians' own probabilities."""
     world = oberst.Oberst(n_stages)
-    uniform = oberst.TabularPolicy(np.full_like(world.optimal.table, 1 / oberst.N_ACTIONS))
+    uniform = TabularPolicy(oberst.state_of, np.full_like(world.optimal.table, 1 / oberst.N_ACTIONS))
     policies: dict[str, AnyPolicy] = {
         "the best": world.optimal,
         "half changed to the best": Overruling(world.optimal, 0.5),
