@@ -91,7 +91,7 @@ class Settings(FrozenSettings):
     preset: Literal["authors", "trial"] | None = None
     """A bundle of settings, which all others override."""
     splits: int | Literal["auto"] = PAPER_SPLITS
-    """Random 50/50 splits into a training and a test half. `auto` stops, by 200, once more would change little."""
+    """How many random 50/50 splits: 1 to 100,000, or `auto`, which stops by 200 when more would change little."""
     split_by: Literal["patient", "trajectory"] = "patient"
     """What a split keeps together."""
     seed: int = Field(default=0, ge=0, lt=2**32)

@@ -203,7 +203,7 @@ def evaluate(
         list[str] | None,
         Option(metavar="NAME", help="The policy or rule to compare the others with. Default: all pairs."),
     ] = None,
-    report: Annotated[bool, Option(help="Write DIR/report.html too.")] = True,
+    report: Annotated[bool, Option(help="Write DIR/report.html too, unless you pass --no-report.")] = True,
     preset: o.Preset = None,
     config: o.Config = None,
     seed: o.Seed = None,

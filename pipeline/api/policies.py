@@ -44,7 +44,6 @@ class TreatmentPolicy(SavedPolicy):
         return evaluate(table, self, behaviour_model=behaviour_model, q_model=q_model, settings=settings)
 
     def save(self, folder: PathLike, private: bool = True) -> None:
-        """Write the folder, replacing an earlier policy. `private`: the model holds points close to patients' rows."""
         with messages_for_python():
             super().save(folder, private)
 

@@ -13,7 +13,7 @@ class EvaluationSettings(FrozenSettings):
     behaviour: Literal["cross_fitted", "forest_in_sample"] = "cross_fitted"
     """The behaviour model behind plain weights. `forest_in_sample` is the paper's, and is scored on its own rows."""
     behaviour_folds: int = Field(default=5, ge=2, le=20)
-    """Folds by patient of the behaviour model, the model of loss and the scores. From 30,000 patients, at most 3."""
+    """Folds by patient of the behaviour and censoring models and the scores. From 30,000 trajectories, at most 3."""
     q_folds: int = Field(default=5, ge=2, le=20)
     """Folds by patient of the Q models of `sdr`, `dr`, `wdr` and `fqe`, for each of the `repeats`."""
     repeats: int | None = Field(default=None, ge=1, le=20)
