@@ -26,6 +26,8 @@ nav:
       - explaining.md
       - transport.md
       - scheduling.md
+      - deployment.md
+      - privacy.md
       - upgrading.md
   - Reference:
       - settings.md
