@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from polar_core.adam import Adam
 from polar_core.data import Floats
 
 BIAS_SPREAD = 0.1
@@ -54,14 +55,11 @@ def train(network: nn.Module, losses: Iterator[Tensor], *, steps: int, rate: flo
 
     Over the last two thirds of the `steps` the rate falls to zero, so that the last batches leave little noise.
     """
-    optimiser = torch.optim.AdamW(network.parameters(), lr=rate, weight_decay=decay, fused=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: min(1.0, 1.5 * (1 - step / steps)))
+    optimiser = Adam(network.parameters(), rate, decay=decay, fused=True)
     with torch.enable_grad():  # the caller may have turned it off
-        for loss in losses:
-            optimiser.zero_grad()
+        for step, loss in enumerate(losses):
             loss.backward()
-            optimiser.step()
-            schedule.step()
+            optimiser.step(min(1.0, 1.5 * (1 - step / steps)))
 
 
 def tensor(values: Floats) -> Tensor:

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 import torch
-from torch.optim.adam import adam
 
+from polar_core.adam import Adam
 from polar_core.data import Floats
 from polar_core.settings import GPSettings
 from polar_core.threads import one_thread
@@ -60,39 +60,6 @@ class SparseGP(gpytorch.models.ExactGP):
         return bound - covariance.inv_quad_logdet(y[:, 1:], logdet=False)[0] / (2 * len(x))
 
 
-class _Adam:
-    """The state for torch's `adam` function.
-
-    The class `torch.optim.Adam` would import torch's compiler: 1.4 CPU seconds in each process, where a whole split of
-    the paper's size takes 15.
-    """
-
-    def __init__(self, parameters: list[torch.Tensor], rate: float) -> None:
-        self.parameters = parameters
-        self.rate = rate
-        self.means = [torch.zeros_like(parameter) for parameter in parameters]
-        self.mean_squares = [torch.zeros_like(parameter) for parameter in parameters]
-        self.steps = [torch.zeros(()) for _ in parameters]
-
-    def step(self, factor: float) -> None:
-        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
-        adam(
-            self.parameters,
-            gradients,
-            self.means,
-            self.mean_squares,
-            [],
-            self.steps,
-            lr=factor * self.rate,
-            beta1=_MOMENTUM[0],
-            beta2=_MOMENTUM[1],
-            eps=1e-8,
-            weight_decay=0.0,
-            amsgrad=False,
-            maximize=False,
-        )
-
-
 @one_thread()
 def train_kernel(
     inputs: Floats,
@@ -118,9 +85,9 @@ def train_kernel(
     y = torch.as_tensor(targets * np.sqrt(importance), dtype=torch.float64)
     model = SparseGP(torch.tensor(points), settings.kernel, signal_to_noise).double()
     scaled = model.covariance.base_kernel
-    hyperparameters = _Adam([*scaled.parameters(), *model.likelihood.parameters()], _LEARNING_RATE)
+    hyperparameters = Adam([*scaled.parameters(), *model.likelihood.parameters()], _LEARNING_RATE, momentum=_MOMENTUM)
     point_rate = 0.0 if len(points) == len(x) else _LEARNING_RATE * float(inputs.std(axis=0).mean())
-    locations = _Adam([model.covariance.inducing_points], point_rate)
+    locations = Adam([model.covariance.inducing_points], point_rate, momentum=_MOMENTUM)
     with (
         warnings.catch_warnings(),
         gpytorch.settings.cholesky_jitter(double_value=_JITTER),
@@ -129,12 +96,11 @@ def train_kernel(
         warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)  # that jitter was added
         for step in range(settings.steps):
             rows = torch.as_tensor(rng.permutation(len(x))[:_BATCH])
-            model.zero_grad()
             (-model.bound(x[rows], y[rows])).backward()
             slowing = min(1.0, 2 * (1 - step / settings.steps))
+            hyperparameters.step(slowing)
+            locations.step(slowing)
             with torch.no_grad():
-                hyperparameters.step(slowing)
-                locations.step(slowing)
                 scaled.base_kernel.raw_lengthscale.clamp_(*_LOG_LENGTH_LIMITS)
     return (
         scaled.base_kernel.lengthscale.detach().numpy()[0],
