@@ -92,6 +92,7 @@ def train_kernel(
         warnings.catch_warnings(),
         gpytorch.settings.cholesky_jitter(double_value=_JITTER),
         gpytorch.settings.debug(False),
+        gpytorch.settings.lazily_evaluate_kernels(False),  # all of each matrix is needed, so deferring only costs time
     ):
         warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)  # that jitter was added
         for step in range(settings.steps):
