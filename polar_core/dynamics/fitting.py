@@ -29,7 +29,7 @@ _REWARD_IMPORTANCE = 0.8
 _ALIKE = 1.6  # the ratio of two stages' spreads of reward up to which they may share a regression
 _NOISE_ROWS = 2000  # limits the cost
 # So many recorded states count as similar, for the local error. Tuned on ICU-Sepsis and Oberst's simulator.
-_SIMILAR_STATES = 40
+_SIMILAR_STATES = 160
 _MIN_NOISE = 0.05  # of the return's spread: it keeps the unit finite where the history fixes the rewards
 
 
