@@ -47,7 +47,7 @@ SIZES = {
 }
 RIVALS = ("pooled_q", "boosted_q", "dtr_q", "dtrreg", "ddqn", "mopo", "milo")
 PAPERS_FORMS = {"plain_gp": {"gp": {"mean": "constant"}}, "additive_basis": {"basis": "additive"}}
-FIRST_SEED = 100  # development used seeds below 10
+FIRST_SEED = 5000  # development used seeds below 110
 PATIENTS = 2000
 KEY = ["world", "n", "seed", "learner"]
 

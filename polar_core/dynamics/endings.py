@@ -7,6 +7,7 @@ makes a death likelier seldom makes a discharge so.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -39,33 +40,44 @@ class Ending:
     """For each of `stages`, how far such an end typically is from the forecast return."""
 
 
+class EndRisk(NamedTuple):
+    """What not knowing the chance of one kind of end means for the return. Arrays have shape (n, B)."""
+
+    deviation: Floats
+    """The posterior standard deviation of the chance."""
+    extra_reward: Floats
+    """The reward of the end, less that of going on."""
+    usual_gap: float
+
+    def variance(self, next_values: Floats | None) -> Floats:
+        """By the delta method. The end forgoes the `next_values` of some policy, or else those of usual care."""
+        stake = self.usual_gap if next_values is None else self.extra_reward - next_values
+        return np.square(stake * self.deviation)
+
+
 @storable
 @dataclass(frozen=True)
 class Endings:
     inputs: AdditiveInputs | RecentHistory
     endings: tuple[Ending, ...]
 
-    def apply(self, histories: Histories, actions: Ints, rewards: Floats) -> tuple[Floats, Floats, Floats]:
-        """From the `rewards` (n, B) of going on: the expected rewards, the chance of going on, and a variance.
-
-        That is of the return, as far as it comes from not knowing the chances (by the delta method).
-        """
+    def apply(self, histories: Histories, actions: Ints, rewards: Floats) -> tuple[Floats, Floats, list[EndRisk]]:
+        """From the `rewards` (n, B) of going on: the expected rewards, the chance of going on, and each end's risk."""
         x = self.inputs(histories)
         stages_left = len(self.inputs.doses) - histories.stage
         going_on = np.ones_like(rewards)
         terminal_rewards = np.zeros_like(rewards)
-        variance = np.zeros_like(rewards)
+        risks = []
         for ending in self.endings:
             if histories.stage not in ending.stages:
                 continue
             chance = going_on * expit(ending.log_odds.mean(x, actions))
-            terminal_rewards += chance * ending.reward.mean(x, actions) * (stages_left if ending.per_stage_left else 1)
+            reward = ending.reward.mean(x, actions) * (stages_left if ending.per_stage_left else 1)
+            terminal_rewards += chance * reward
             going_on -= chance
-            gap = ending.gaps[ending.stages.index(histories.stage)]
-            variance += np.square(
-                gap * chance * going_on * ending.log_odds.noise * ending.log_odds.uncertainty(x, actions)
-            )
-        return terminal_rewards + going_on * rewards, going_on, variance
+            deviation = chance * going_on * ending.log_odds.noise * ending.log_odds.uncertainty(x, actions)
+            risks.append(EndRisk(deviation, reward - rewards, ending.gaps[ending.stages.index(histories.stage)]))
+        return terminal_rewards + going_on * rewards, going_on, risks
 
 
 def fit_endings(

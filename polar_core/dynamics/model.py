@@ -9,7 +9,7 @@ import numpy as np
 from polar_core.caching import sharing_answers
 from polar_core.data import Floats, Histories, Ints
 from polar_core.dynamics.additive import AdditiveGP
-from polar_core.dynamics.endings import Endings
+from polar_core.dynamics.endings import Endings, EndRisk
 from polar_core.dynamics.gp import GaussianProcess
 from polar_core.dynamics.habit import Habit
 from polar_core.dynamics.inputs import AdditiveInputs, Inputs
@@ -39,6 +39,34 @@ class Prediction(NamedTuple):
     """Gamma, shape (n, B)."""
     going_on: Floats
     """Shape (n, B): the chance that the trajectory does not end here. `states` are those of going on."""
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Gamma in its parts, since what an end gains or costs depends on the policy that would follow."""
+
+    without_ends: Floats
+    """The variance of what a decision earns, over the square of `noise_scale`."""
+    ends: list[EndRisk]
+    noise_scale: float
+    penalty: str
+    confidence_width: float
+
+    def gamma(self, next_values: Floats | None = None) -> Floats:
+        """Shape (n, B), as are the `next_values` of those who go on. Without them, usual care follows."""
+        variance = self.without_ends + sum(end.variance(next_values) for end in self.ends) / self.noise_scale**2
+        if self.penalty == "variance":
+            return variance
+        return np.sqrt(variance) * (self.confidence_width if self.penalty == "theory" else 1)
+
+
+class Outlook(NamedTuple):
+    """A `Prediction` for any later policy."""
+
+    states: Floats
+    rewards: Floats
+    uncertainty: Uncertainty
+    going_on: Floats
 
 
 @storable
@@ -91,7 +119,11 @@ class Dynamics:
         return any(not isinstance(model, Process) or model.uses_history for model in self.regressions)
 
     def mean(self, histories: Histories, actions: Ints, *, states: bool = True) -> Prediction:
-        """The expected next state and reward, with Gamma. Leaving out the states saves time."""
+        """The expected next state and reward, with Gamma if usual care follows. Leaving out the states saves time."""
+        means, rewards, uncertainty, going_on = self.outlook(histories, actions, states=states)
+        return Prediction(means, rewards, uncertainty.gamma(), going_on)
+
+    def outlook(self, histories: Histories, actions: Ints, *, states: bool) -> Outlook:
         regression = self._regression(histories.stage)
         with sharing_answers():
             x = self.inputs(histories)
@@ -99,15 +131,12 @@ class Dynamics:
             mean = regression.mean(x, actions, outputs)
             rewards = mean[:, :, -1]
             going_on = np.ones(actions.shape, dtype=np.float32)
-            of_ends = np.zeros(actions.shape, dtype=np.float32)
+            ends: list[EndRisk] = []
             if self.endings is not None:
-                rewards, going_on, of_ends = self.endings.apply(histories, actions, rewards)
-            gamma = np.sqrt(self._relative_variance(histories, actions, going_on) + of_ends / self.noise_scale**2)
-        if self.penalty == "variance":
-            gamma = np.square(gamma)
-        elif self.penalty == "theory":
-            gamma = regression.confidence_width * gamma
-        return Prediction(mean[:, :, :-1], rewards, gamma, going_on)
+                rewards, going_on, ends = self.endings.apply(histories, actions, rewards)
+            without_ends = self._relative_variance(histories, actions, going_on)
+        uncertainty = Uncertainty(without_ends, ends, self.noise_scale, self.penalty, regression.confidence_width)
+        return Outlook(mean[:, :, :-1], rewards, uncertainty, going_on)
 
     def _relative_variance(self, histories: Histories, actions: Ints, going_on: Floats) -> Floats:
         """Gamma^2 without the ends: of the reward, of the next state's worth, and of the local error."""

@@ -19,6 +19,7 @@ from polar_core.dynamics import Dynamics
 from polar_core.dynamics.recorded import decision_states
 from polar_core.dynamics.repeats import RepeatedStates
 from polar_core.features import RecentHistory, are_labels, softmax
+from polar_core.polar.contest import contest_correction
 from polar_core.polar.lookahead import Lookahead, ValueFunctions, look_ahead
 from polar_core.polar.policy import HistoryBasis
 from polar_core.polar.sieve import ChosenBasis, Design, Projection, choose_terms
@@ -74,7 +75,7 @@ def improve_backwards(
         closed = np.zeros(ahead.rewards.shape, dtype=bool) if is_open is None else ~is_open.T
 
         # Step 5: Q of the modified model under each iteration's policy. Last comes the final policy's, unpenalised.
-        q = _modified_q(ahead, penalties, later)
+        q, gamma = _modified_q(ahead, penalties, later)
 
         visible = inputs(blinded_histories(ahead.histories, data.adjust_only))
         if basis is None:
@@ -86,10 +87,14 @@ def improve_backwards(
         else:
             design = Design(basis(ahead.histories))
         # A softmax ignores what the actions have in common.
-        projected = Projection(design, ahead.weights, settings.critic_ridge)(q - q.mean(axis=2, keepdims=True))
+        centred = q - q.mean(axis=2, keepdims=True)
+        projected = Projection(design, ahead.weights, settings.critic_ridge)(centred)
+        correction = contest_correction(
+            design, centred[:, -2], projected[:, -2], closed, ahead.weights, settings.critic_ridge
+        )
 
-        thetas.append(_policy_steps(projected[:, :-1], steps))
-        values = _values(thetas[-1], design, closed, q, ahead, penalties)
+        thetas.append(_policy_steps(projected[:, :-1] + correction[:, None], steps))
+        values = _values(thetas[-1], design, closed, q, gamma * ahead.weights, penalties)
 
         x = inputs(ahead.histories)
         terms = like[stage].value.terms if like else choose_terms(x, values[:, -2], _COMPONENTS)
@@ -101,12 +106,15 @@ def improve_backwards(
     return Improvement(tuple(thetas[::-1]), basis, tuple(evaluations[::-1]))
 
 
-def _modified_q(ahead: Lookahead, penalties: Floats, later: ValueFunctions | None) -> Floats:
-    """Shape (C, T + 1, A, m). At the last stage Q is the same in all iterations, and the shape is (C, 2, A, m)."""
-    q = np.zeros((len(penalties), 2, *ahead.rewards.shape), np.float32) if later is None else ahead.expected(later)
+def _modified_q(ahead: Lookahead, penalties: Floats, later: ValueFunctions | None) -> tuple[Floats, Floats]:
+    """Q (C, T + 1, A, m) and Gamma (A, m). At the last stage all iterations have one Q, of shape (C, 2, A, m)."""
+    q = np.zeros((len(penalties), 2, *ahead.rewards.shape), np.float32) if later is None else ahead.next_values(later)
+    # An end forgoes what the final policies would earn, which can be far more than usual care does.
+    gamma = ahead.gamma_before(q[:, -1].mean(axis=0))
+    q *= ahead.going_on
     q += ahead.rewards
-    q[:, :-1] -= penalties[:, None, None, None] * ahead.gamma  # step 2: the modified reward
-    return q
+    q[:, :-1] -= penalties[:, None, None, None] * gamma  # step 2: the modified reward
+    return q, gamma
 
 
 def _policy_steps(projected_q: Floats, steps: Floats) -> Floats:
@@ -121,10 +129,10 @@ def _policy_steps(projected_q: Floats, steps: Floats) -> Floats:
     return theta
 
 
-def _values(theta: Floats, design: Design, closed: Bools, q: Floats, ahead: Lookahead, penalties: Floats) -> Floats:
-    """V (C, T + 1, m) of each iteration's policy: the mean of its Q over its actions."""
+def _values(theta: Floats, design: Design, closed: Bools, q: Floats, gamma: Floats, penalties: Floats) -> Floats:
+    """V (C, T + 1, m) of each iteration's policy: the mean of its Q. `gamma` is times the histories' weights."""
     barred = np.where(closed, -np.inf, 0).astype(np.float32)
-    mean_gamma = (ahead.gamma * ahead.weights / len(ahead.weights)).astype(np.float32).ravel()
+    mean_gamma = (gamma / gamma.shape[1]).astype(np.float32).ravel()
     values = np.empty((*theta.shape[:2], q.shape[3]), dtype=np.float32)
     for index, penalty in enumerate(penalties):
         logits = design.values(theta[index])

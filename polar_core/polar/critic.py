@@ -133,8 +133,8 @@ def roll_out(world: World, starts: Histories, later_actions: Ints, rng: np.rando
     actions = world.dynamics.all_actions(starts)
     n, n_actions = actions.shape
     n_later = later_actions.shape[1]
-    successors, rewards, gamma, going_on = world.step(starts, actions, rng, states=n_later > 0)
-    totals = np.array([rewards.ravel(), gamma.ravel()], dtype=np.float32)
+    successors, rewards, uncertainty, going_on = world.step(starts, actions, rng, states=n_later > 0)
+    totals = np.array([rewards.ravel(), uncertainty.gamma().ravel()], dtype=np.float32)
     visits = []
     reached = going_on.ravel()
     histories = starts.take(np.repeat(np.arange(n), n_actions)) if n_later else starts
@@ -233,8 +233,9 @@ def _observed_regressions(
     for later in range(stage, data.n_stages):
         if (rows := data.at_risk(later)).any():
             step = world.step(data.histories(later).take(rows), data.actions[rows, later, None], rng, states=False)
-            totals[rows] += np.hstack([step.rewards, step.uncertainty])
-            totals[~rows, 1] += step.uncertainty.mean()
+            gamma = step.uncertainty.gamma()
+            totals[rows] += np.hstack([step.rewards, gamma])
+            totals[~rows, 1] += gamma.mean()
     weights = data.relative_weights if len(data) else np.ones(0)
     totals *= weights[:, None]
     observed = basis(data.histories(stage))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polar_core.data import Floats, Histories, Trajectories
+from polar_core.dynamics.model import Uncertainty
 from polar_core.dynamics.recorded import RecordedTransitions
 from polar_core.dynamics.repeats import RepeatedStates, distinct_states
 from polar_core.features import RecentHistory
@@ -48,20 +49,33 @@ class Lookahead:
     weights: Floats
     """Shape (m,), with a mean of 1."""
     rewards: Floats
-    gamma: Floats
+    uncertainty: Uncertainty
     going_on: Floats
     reached: Histories | None
     """The next histories: one draw for each action and history, or else each recorded state. None at the last stage."""
     recorded: RecordedTransitions | None
 
-    def expected(self, later: ValueFunctions) -> Floats:
-        """P(goes on | h, a) x E V(h'), shape (..., A, m)."""
+    @property
+    def gamma(self) -> Floats:
+        """If usual care follows."""
+        return _by_action(self.uncertainty.gamma())
+
+    def gamma_before(self, next_values: Floats) -> Floats:
+        """If a policy with these `next_values` follows."""
+        return _by_action(self.uncertainty.gamma(next_values.T))
+
+    def next_values(self, later: ValueFunctions) -> Floats:
+        """E V(h') of those who go on, shape (..., A, m)."""
         assert self.reached is not None
         values = later(self.reached)
         shape = (*values.shape[:-1], *self.rewards.shape)
         if self.recorded is not None:
             values = self.recorded.expected(values.reshape(-1, values.shape[-1]))
-        return values.reshape(shape) * self.going_on
+        return values.reshape(shape)
+
+    def expected(self, later: ValueFunctions) -> Floats:
+        """P(goes on | h, a) x E V(h'), shape (..., A, m)."""
+        return self.next_values(later) * self.going_on
 
 
 def look_ahead(
@@ -83,10 +97,13 @@ def look_ahead(
     elif not last:
         reached = histories.take(np.tile(np.arange(len(histories)), actions.shape[1]))
         reached = reached.extend(actions.T.ravel(), flattened(step.states.transpose(1, 0, 2)))
-    rewards, gamma, going_on = (
-        np.ascontiguousarray(values.T, dtype=np.float32) for values in (step.rewards, step.uncertainty, step.going_on)
-    )
-    return Lookahead(histories, weights, rewards, gamma, going_on, reached, recorded)
+    rewards = _by_action(step.rewards)
+    return Lookahead(histories, weights, rewards, step.uncertainty, _by_action(step.going_on), reached, recorded)
+
+
+def _by_action(values: Floats) -> Floats:
+    """Shape (m, A) to (A, m)."""
+    return np.ascontiguousarray(values.T, dtype=np.float32)
 
 
 def _training_histories(data: Trajectories, stage: int, count: int, rng: np.random.Generator) -> Histories:

@@ -71,8 +71,15 @@ class Design:
         return values.reshape(*coefficients.shape[:-1], len(self.features))
 
 
+def ridge_penalties(features: Floats, gram: Floats, ridge: float) -> Floats:
+    """`ridge` shrinks each coefficient as a hundredth of a row would. A trace of the diagonal allows for rounding."""
+    variances = np.maximum(features.var(axis=0), 1e-3)
+    variances[0] = 0  # the constant is free
+    return 0.01 * ridge * variances + 1e-6 * np.diag(gram) + 1e-9
+
+
 class Projection:
-    """Least squares on a design. `ridge` shrinks each coefficient as a hundredth of a row would.
+    """Least squares on a design.
 
     The indicators of states take only what the other features leave, so that those serve any state that has none.
     """
@@ -81,9 +88,7 @@ class Projection:
         self.design = design
         features = design.features.astype(np.float64)
         gram = gram_matrix(features, weights)
-        variances = np.maximum(features.var(axis=0), 1e-3)
-        variances[0] = 0  # the constant is free
-        factor = RidgeFactor(gram, 0.01 * ridge * variances + 1e-6 * np.diag(gram) + 1e-9)
+        factor = RidgeFactor(gram, ridge_penalties(features, gram, ridge))
         self._onto_features = ((features * weights[:, None]) @ factor.inverse()).astype(np.float32)
         self._state_means = None
         if (numbers := design.state_numbers) is not None:

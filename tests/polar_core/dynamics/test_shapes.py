@@ -89,3 +89,23 @@ def test_the_habit_is_near_the_true_propensities():
     data = Scaling.fit(raw).apply(raw)
     errors = fit_habit(data).probabilities(data.histories(1)) - world.clinicians.probabilities(raw.histories(1))
     assert np.abs(errors).sum(axis=1).mean() / 2 == pytest.approx(0, abs=0.07)
+
+
+def test_the_doubt_about_an_end_counts_by_what_the_end_gains():
+    """A cure pays 10. To a policy whose patients would earn 10 anyway, its chance does not matter."""
+    rng = np.random.default_rng(0)
+    n = 600
+    cured = rng.random(n) < 0.3
+    rewards = np.column_stack([10.0 * cured, rng.normal(0, 1, n) * ~cured])
+    states = (rng.random((n, 1)), rng.random((n, 1)))
+    data = Trajectories(states, rng.integers(2, size=(n, 2)), rewards, (np.eye(2),) * 2, lengths=2 - cured)
+    dynamics = fit_dynamics(data, PolarSettings(), seed=0)
+    histories = data.histories(0)
+    uncertainty = dynamics.outlook(histories, dynamics.all_actions(histories), states=False).uncertainty
+
+    def from_the_end(next_value):
+        return uncertainty.gamma(np.full((n, 2), next_value)) ** 2 - uncertainty.without_ends
+
+    assert (from_the_end(0.0) > 0).all()
+    np.testing.assert_allclose(from_the_end(5.0) / from_the_end(0.0), 1 / 4, atol=0.01)
+    np.testing.assert_allclose(from_the_end(10.0) / from_the_end(0.0), 0, atol=0.01)
