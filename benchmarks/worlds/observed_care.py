@@ -46,6 +46,8 @@ class World:
     """What a unit of sickness costs, over all stages."""
     effect: float = 0.0
     """What the top dose earns, over all stages."""
+    skill: float = 0.0
+    """What it earns besides, for each unit of sickness: clinicians give it to those whom it suits."""
     policy: Literal["none", "all", "targeted", "mostly none"] = "none"
     """`targeted` treats where the last feature is positive. The drug then has the opposite effect on the others."""
     carry: float = 0.0
@@ -97,7 +99,7 @@ class World:
         return self._gain_of("modified")
 
     def _gain_of(self, care: Care) -> float:
-        if not (self.effect or self.carry or self.never_below is not None):
+        if not (self.effect or self.skill or self.carry or self.never_below is not None):
             return 0.0
         n = _PATIENTS_FOR_TRUTH * 10 // max(self.features, 10)
         ours = sum(total for _, _, total in self._follow(n, 0, care=care, loss=0))
@@ -122,7 +124,9 @@ class World:
                 sick = np.where(measured == (self.test == "only the sick"), 1.0, -1.0)
                 shown[:, 0] = np.where(measured, x[:, 0].round(), np.nan)  # whole points, as a score has
             usual = softmax(np.outer(self.selection * sick + np.log(self.hidden_odds) * frail, doses), axis=1)
-            effect = np.where((x[:, -1] > 0) | (self.policy != "targeted"), self.effect, -self.effect)
+            effect = (
+                np.where((x[:, -1] > 0) | (self.policy != "targeted"), self.effect, -self.effect) + self.skill * sick
+            )
             if self.never_below is not None:
                 spared = sick < self.never_below
                 usual[spared], effect[spared] = doses == 0, -self.hidden_harm
@@ -232,6 +236,8 @@ _ENDS = World("ends and loss", stages=3, exits=True, carry=0.5, policy="all", se
 _RARE_RULE = replace(_RULE, always_above=False, effect=0.2, n=3000)
 _SLIGHT = World("slight gain", policy="all")
 """Its effects make the plain policy's gain about four standard errors."""
+_SKILL = World("skill", policy="all", features=8, prognosis=0.0, skill=1.0, effect=0.38)
+"""Its effect leaves treating everybody just short of usual care."""
 _HIDDEN = World("hidden", selection=0.5, frailty=1.0)
 
 WORLDS: dict[str, World] = {
@@ -277,6 +283,17 @@ WORLDS: dict[str, World] = {
     "rule on pairs for a twentieth": replace(_RARE_RULE, sickness=_pairs, never_below=-1.6),
     "rule on a network for a tenth": replace(_RARE_RULE, sickness=_network, features=6, never_below=-1.2),
     "rule on squares for a tenth": replace(_RARE_RULE, sickness=_squares, never_below=-1.1, held_back=True),
+    "rule on waves for a tenth, 3 doses": replace(
+        _RARE_RULE, sickness=_waves, never_below=-1.4, actions=3, held_back=True
+    ),
+    "rule on a sum of 20 for a twentieth, 2 stages": replace(
+        _RARE_RULE, sickness=_sum, features=20, never_below=-1.6, stages=2, held_back=True
+    ),
+    "skill, one feature": _SKILL,
+    "skill, a network": replace(_SKILL, sickness=_network, features=10),
+    "skill, squares of 30": replace(_SKILL, sickness=_squares, features=30),
+    "skill, waves, 4 doses": replace(_SKILL, sickness=_waves, actions=4, effect=0.25, held_back=True),
+    "skill, cosines of 20, 2 stages": replace(_SKILL, sickness=_cosines, features=20, stages=2, held_back=True),
     "steep selection": replace(_PLAIN, selection=2.5),
     "steep selection, 3 doses, 2 stages": replace(_PLAIN, selection=3, actions=3, stages=2, held_back=True),
     "slight gain": replace(_SLIGHT, effect=0.17),

@@ -10,11 +10,14 @@ from polar_core.data import Bools, Floats, Ints, Outcome, Rows, Trajectories, pa
 from polar_core.least_squares import RidgeFactor, gram_matrix
 from polar_core.nuisance.action_scores import pooled_scores, pooled_stages
 from polar_core.nuisance.adjusters import stage_inputs, stages_seen, with_adjusters
-from polar_core.nuisance.behaviour import contrast_table, cross_fitted_probabilities
+from polar_core.nuisance.behaviour import contrast_table, cross_fitted_probabilities, probabilities_of_others
+from polar_core.nuisance.blurred_rules import eligible_shares
+from polar_core.nuisance.many_labels import KernelBehaviour, blend, stages_with_many_labels
 from polar_core.nuisance.propensities import check_propensities, implied_probabilities, is_simple_trial
 from polar_core.nuisance.q_models import Regression, Stage, action_table, choose_terms, reference_policy, rows_by_fold
+from polar_core.nuisance.skill import Skill, frequencies_of, log_likelihood
 from polar_core.nuisance.stack import Score, Stack
-from polar_core.nuisance.support import fit_support
+from polar_core.nuisance.support import fit_support, independent_decisions
 from polar_core.nuisance.uncovered import nothing_uncovered, uncovered_confounding
 from polar_core.storage import storable
 from polar_core.terms import CONSTANT, Terms
@@ -26,6 +29,8 @@ _LOST_OR_NOT = np.array([[0.0], [1.0]])
 _LARGE_TABLE = 30_000
 _FOLDS_IF_LARGE = 3
 """Against five folds this halves the work. With so many trajectories, two thirds of them teach a model enough."""
+_PARTS = 5
+"""A small model learns from one of so many parts of the patients, where a full one learns from four."""
 _MAX_REPEATS = 5
 _WORK_FOR_REPEATS = 10**7
 """Decisions times inputs times targets, over all repeats. It limits their cost to about half a minute."""
@@ -42,11 +47,13 @@ class Prognosis:
     """Shape (n, K): the stack's prediction of what is to come, in [0, 1]."""
     uncovered: tuple[Floats, ...]
     """Shape (n, 2, T): as `uncovered.py` defines it."""
+    overrating: Floats
+    """Shape (K,): as `skill.py` defines it."""
     terms: tuple[Terms, ...]
     """Those of the Q model, on `Adjustment.inputs`."""
 
     def take(self, rows: Rows) -> "Prognosis":
-        return Prognosis(self.score[rows], tuple(stage[rows] for stage in self.uncovered), self.terms)
+        return replace(self, score=self.score[rows], uncovered=tuple(stage[rows] for stage in self.uncovered))
 
 
 @storable
@@ -60,6 +67,8 @@ class Adjustment:
     """Shape (n, A): the clinicians' probabilities."""
     unsupported: tuple[Bools, ...]
     """Shape (n, A): the actions that such patients (almost) never got."""
+    eligible: tuple[Floats, ...]
+    """Shape (n, A): as `blurred_rules.py` defines it."""
     action_scores: tuple[Floats, ...]
     """Shape (n, T): the stack's predictions of the action, in [0, 1]."""
     contrast_tables: tuple[Floats, ...]
@@ -81,6 +90,7 @@ class Adjustment:
             data=self.data.take(rows),
             behaviour=tuple(stage[rows] for stage in self.behaviour),
             unsupported=tuple(stage[rows] for stage in self.unsupported),
+            eligible=tuple(stage[rows] for stage in self.eligible),
             action_scores=tuple(stage[rows] for stage in self.action_scores),
             uncensored=self.uncensored[rows],
             prognoses={name: prognosis.take(rows) for name, prognosis in self.prognoses.items()},
@@ -143,7 +153,6 @@ def fit_adjustment(
     rng = np.random.default_rng(seed)
     folds = np.array([patient_folds(data.groups, n_folds, rng) for _ in range(repeats)])
     fitting = _Fitting(raw, data, folds, seed, classifier if raw.propensities is None else None, threads)
-    support = fit_support(data, seed=seed)
 
     # From the last stage back: each stage's target holds the later stages' predicted value.
     later = np.zeros((len(outcomes), len(data)))
@@ -153,14 +162,11 @@ def fit_adjustment(
         stages.append(models.fit(outcomes, later) if models else _StageFit.empty(data, k, len(outcomes)))
     stages.reverse()
 
-    unsupported = []
-    for k, stage in enumerate(stages):
-        never = support.unsupported(data.histories(k))
-        unsupported.append(never & ~support.stages[k].taken if stage.is_simple_trial else never)
     prognoses = {
         outcome.name: Prognosis(
             score=np.column_stack([stage.outcomes[r].score for stage in stages]),
             uncovered=tuple(stage.outcomes[r].uncovered for stage in stages),
+            overrating=np.array([stage.outcomes[r].overrating for stage in stages]),
             terms=tuple(stage.outcomes[r].terms for stage in stages),
         )
         for r, outcome in enumerate(outcomes)
@@ -168,7 +174,8 @@ def fit_adjustment(
     return Adjustment(
         data,
         behaviour=tuple(stage.behaviour for stage in stages),
-        unsupported=tuple(unsupported),
+        unsupported=tuple(stage.unsupported for stage in stages),
+        eligible=tuple(stage.eligible for stage in stages),
         action_scores=tuple(stage.action_scores for stage in stages),
         contrast_tables=tuple(stage.contrast_table for stage in stages),
         uncensored=np.column_stack([stage.uncensored for stage in stages]),
@@ -184,6 +191,7 @@ class _OutcomeFit(NamedTuple):
 
     score: Floats
     uncovered: Floats
+    overrating: float
     terms: Terms
 
 
@@ -191,12 +199,13 @@ class _StageFit(NamedTuple):
     """One stage's part of an `Adjustment`, for all n trajectories."""
 
     behaviour: Floats
+    unsupported: Bools
+    eligible: Floats
     action_scores: Floats
     contrast_table: Floats
     uncensored: Floats
     outcomes: list[_OutcomeFit]
     doubtful: bool = False
-    is_simple_trial: bool = False
 
     @classmethod
     def empty(cls, data: Trajectories, k: int, n_outcomes: int) -> "_StageFit":
@@ -205,8 +214,10 @@ class _StageFit(NamedTuple):
         n_actions = data.n_actions[k]
         nothing = np.zeros((n, 0), dtype=np.float32)
         behaviour = np.full((n, n_actions), 1 / n_actions, dtype=np.float32)
-        outcomes = [_OutcomeFit(np.zeros(n, dtype=np.float32), nothing_uncovered(nothing), CONSTANT)] * n_outcomes
-        return cls(behaviour, nothing, np.zeros((n_actions, 0), dtype=np.float32), np.ones(n), outcomes)
+        outcomes = [_OutcomeFit(np.zeros(n, dtype=np.float32), nothing_uncovered(nothing), 0.0, CONSTANT)] * n_outcomes
+        no_action = np.zeros((n, n_actions), dtype=bool)
+        no_contrasts = np.zeros((n_actions, 0), dtype=np.float32)
+        return cls(behaviour, no_action, np.ones_like(behaviour), nothing, no_contrasts, np.ones(n), outcomes)
 
 
 class _Fitting:
@@ -221,11 +232,26 @@ class _Fitting:
         self.seed = seed
         self.classifier = classifier
         self.threads = threads
+        self.support = fit_support(data, seed=seed)
+        self.small = patient_folds(data.groups, _PARTS, np.random.default_rng([seed, _PARTS])) == 0
+        """The trajectories that a small behaviour model learns from."""
+        self.kernel_behaviour = self._kernel_behaviour() if classifier is None else {}
         self._runs = pooled_stages(raw)
         self._pooled: dict[int, tuple[Floats, list[Score]]] = {}
 
     def rows(self, k: int) -> Ints:
         return rows_by_fold(self.data.at_risk(k), self.folds[0])
+
+    def _kernel_behaviour(self) -> dict[int, tuple[Floats, Floats]]:
+        """For the stages that have such a model: its cross-fitted probabilities, and those of a small one."""
+        by_stage = {}
+        for stages in stages_with_many_labels(self.raw):
+            model = KernelBehaviour(self.raw, stages, [self.rows(k) for k in stages])
+            draws = [model.probabilities([(draw != j, draw == j) for j in np.unique(draw)]) for draw in self.folds]
+            small = model.probabilities([(self.small, ~self.small)])
+            for place, k in enumerate(stages):
+                by_stage[k] = np.mean([draw[place] for draw in draws], axis=0), small[place]
+        return by_stage
 
     def each(self, function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
         from joblib import Parallel, delayed
@@ -265,24 +291,38 @@ class _StageModels:
         held_out = [_in_unit_range(score.held_out) for score in self.scores if fitting.classifier is None]
         x = np.column_stack([self.x, *held_out])
         self.behaviour = self._cross_fitted(x, self.actions, data.action_coordinates[k], fitting.classifier)
+        if k in fitting.kernel_behaviour:
+            self.behaviour = blend(self.behaviour, fitting.kernel_behaviour[k][0], self.actions, self.weights)
+
+        self.unsupported = fitting.support.unsupported(data.histories(k))
+        counted = np.isin(self.rows, independent_decisions(data, k))
+        never = self.unsupported[self.rows]
+        self.eligible = eligible_shares(self.behaviour, never, self.actions, data.action_coordinates[k], counted)
 
         self.doubtful = False
-        self.is_simple_trial = False
+        is_trial = False
         if fitting.raw.propensities is not None:
             given = fitting.raw.propensities[self.rows, k]
             self.doubtful = check_propensities(given, self.behaviour, self.actions, self.groups, k, self.weights)
-            self.is_simple_trial = is_simple_trial(given, self.actions)
+            is_trial = is_simple_trial(given, self.actions)
             self.behaviour = implied_probabilities(given, self.behaviour, self.actions)
+        if is_trial:  # every arm is open to everybody
+            self.unsupported = self.unsupported & ~fitting.support.stages[k].taken
+            self.eligible[:] = 1
 
         # Where nothing predicts the action, its models are noise. Within few clusters that noise is nearly constant,
         # so a Q model could not tell it from the action.
-        frequencies = np.bincount(self.actions, self.weights, data.n_actions[k]) + 0.5
-        frequencies = np.tile(frequencies / frequencies.sum(), (len(self.rows), 1)).astype(np.float32)
-        is_noise = data.has_clusters and self._log_likelihood(self.behaviour) <= self._log_likelihood(frequencies)
+        frequencies = frequencies_of(self.actions, data.n_actions[k], self.weights)
+        decisions = self.actions, self.weights
+        is_noise = data.has_clusters and log_likelihood(self.behaviour, *decisions) <= log_likelihood(
+            frequencies, *decisions
+        )
         if is_noise and fitting.raw.propensities is None:
             self.behaviour = frequencies
-        if is_noise or self.is_simple_trial:
+        if is_noise or is_trial:
             self.action_scores = self.x[:, :0]
+
+        self.skill = self._skill()
 
         table = action_table(data.action_coordinates[k])
         usual = table.T @ self.behaviour.T
@@ -298,18 +338,32 @@ class _StageModels:
             later[r, self.rows] = values
         return _StageFit(
             behaviour=self._padded(self.behaviour, 1 / self.behaviour.shape[1]),
+            unsupported=self.unsupported,
+            eligible=self._padded(self.eligible, 1),
             action_scores=self._padded(self.action_scores),
             contrast_table=self.contrast_table,
             uncensored=self._padded(self._uncensored(), 1),
             outcomes=[fit for fit, _ in results],
             doubtful=self.doubtful,
-            is_simple_trial=self.is_simple_trial,
         )
 
-    def _log_likelihood(self, probabilities: Floats) -> float:
-        return float(np.average(np.log(probabilities[np.arange(len(self.rows)), self.actions]), weights=self.weights))
+    def _skill(self) -> Skill | None:
+        """None where the propensities are known, or the rows too few for a small model."""
+        fitting = self.fitting
+        train = fitting.small[self.rows]
+        if fitting.raw.propensities is not None or train.all() or not train.any():
+            return None
+        x = np.column_stack([self.x, *(_in_unit_range(score.small) for score in self.scores)])
+        coordinates = fitting.data.action_coordinates[self.k]
+        small = probabilities_of_others(
+            x, self.actions, coordinates, train, self.groups, seed=fitting.seed, weights=self.weights
+        )
+        if self.k in fitting.kernel_behaviour:
+            weights = None if self.weights is None else self.weights[~train]
+            small = blend(small, fitting.kernel_behaviour[self.k][1][~train], self.actions[~train], weights)
+        return Skill.of(self.behaviour, small, ~train, self.actions, self.weights)
 
-    def _padded(self, values: Floats, padding: float = 0) -> Floats:
+    def _padded(self, values: Any, padding: float = 0) -> Any:
         padded = np.full((len(self.fitting.data), *values.shape[1:]), padding, dtype=values.dtype)
         padded[self.rows] = values
         return padded
@@ -353,7 +407,9 @@ class _StageModels:
             uncovered = uncovered_confounding(self.x, [*self.scores, score], contrasts, untreated, known)
         else:  # known propensities leave no confounding to uncover
             uncovered = nothing_uncovered(contrasts)
-        return _OutcomeFit(self._padded(x[:, -1]), self._padded(uncovered), terms), values
+        adjusters = np.column_stack([self.stage.table[self.actions, 1:], self.stage.usual[1:].T, x[:, -1]])
+        overrating = self.skill.overrating(target, known, adjusters) if self.skill else 0.0
+        return _OutcomeFit(self._padded(x[:, -1]), self._padded(uncovered), overrating, terms), values
 
     def _mean_effects(self, target: Floats, known: Bools) -> Floats:
         """Of each action taken. It is taken out, or the score would learn the treatment along with the prognosis."""

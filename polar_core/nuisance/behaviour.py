@@ -79,18 +79,28 @@ def cross_fitted_probabilities(
     """
     result = np.empty((len(x), len(coordinates)), dtype=np.float32)
     for fold in np.unique(folds):
-        train = folds != fold
-        if classifier is not None:
-            result[~train] = classify_actions(classifier, x, actions, len(coordinates), train, seed, weights)
-            continue
-        held_out = _held_out(groups[train], seed)
-        choices = Choices(
-            x[train], actions[train], held_out, groups[train], None if weights is None else weights[train]
-        )
-        result[~train] = np.prod(
-            [choice.probabilities(x[~train]) for choice in _fit_chain(choices, coordinates)], axis=0
-        )
+        options = {"seed": seed, "classifier": classifier, "weights": weights}
+        result[folds == fold] = probabilities_of_others(x, actions, coordinates, folds != fold, groups, **options)
     return result
+
+
+def probabilities_of_others(
+    x: Floats,
+    actions: Ints,
+    coordinates: Floats,
+    train: Bools,
+    groups: Ints,
+    *,
+    seed: int,
+    classifier: Any = None,
+    weights: Floats | None = None,
+) -> Floats:
+    """One fold of `cross_fitted_probabilities`: those of the rows that are not in `train`."""
+    if classifier is not None:
+        return classify_actions(classifier, x, actions, len(coordinates), train, seed, weights)
+    held_out = _held_out(groups[train], seed)
+    choices = Choices(x[train], actions[train], held_out, groups[train], None if weights is None else weights[train])
+    return np.prod([choice.probabilities(x[~train]) for choice in _fit_chain(choices, coordinates)], axis=0)
 
 
 def contrast_table(actions: Ints, coordinates: Floats) -> Floats:
@@ -135,18 +145,23 @@ def forest_probabilities_in_sample(data: Trajectories, *, seed: int) -> list[Flo
     return result
 
 
+def is_grid(coordinates: Floats) -> bool:
+    """Whether the actions are all combinations of the levels of their axes, each once."""
+    n_combinations = np.prod([float(len(np.unique(axis))) for axis in coordinates.T])
+    return bool(coordinates.shape[1] and n_combinations == len(coordinates) == len(np.unique(coordinates, axis=0)))
+
+
 def _parts(coordinates: Floats) -> Iterator[Part]:
     """The choices within an action.
 
     A full grid splits into its axes, which have far fewer rare classes. An axis splits into whether to go above its
     lowest level and how far, since the reasons to start a drug are seldom those that set its dose.
     """
-    levels = np.array([np.unique(axis, return_inverse=True)[1] for axis in coordinates.T], dtype=int)
     n_actions = len(coordinates)
-    is_grid = len(levels) and np.prod(levels.max(axis=1) + 1.0) == n_actions == len(np.unique(coordinates, axis=0))
-    if not is_grid:
+    if not is_grid(coordinates):
         yield Part(np.arange(n_actions), np.zeros((n_actions, 0), dtype=int), ordered=False)
         return
+    levels = np.array([np.unique(axis, return_inverse=True)[1] for axis in coordinates.T], dtype=int)
     for index, axis in enumerate(levels):
         earlier = levels[:index].T
         yield Part(np.minimum(axis, 1), earlier, ordered=True)

@@ -24,6 +24,9 @@ from polar_core.terms import input_columns
 
 __all__ = ["SupportModel", "WithinSupport", "fit_support"]
 
+SCARCE_BELOW = 1 / 3
+"""An action is scarce for patients who get it less than this part as often as all patients do."""
+
 # These limit cost.
 _MAX_CUTS = 8
 _MAX_PAIRED_LABELS = 4
@@ -90,13 +93,13 @@ def fit_support(data: Trajectories, *, seed: int) -> SupportModel:
     window = 2 if data.same_features else None
     stages = []
     for stage, coordinates in enumerate(data.action_coordinates):
-        rows = _independent_decisions(data, stage)
+        rows = independent_decisions(data, stage)
         x = history_matrix(data.histories(stage).take(rows), tables, window=window)
         stages.append(_fit_stage(x, data.actions[rows, stage], coordinates, seed))
     return SupportModel(tables, window, tuple(stages))
 
 
-def _independent_decisions(data: Trajectories, stage: int) -> Ints:
+def independent_decisions(data: Trajectories, stage: int) -> Ints:
     """The rows at risk. Where each cluster took one action for all its patients, one row stands for the cluster."""
     rows = np.flatnonzero(data.at_risk(stage))
     if data.clusters is None:
@@ -122,8 +125,7 @@ def _fit_stage(x: Floats, actions: Ints, coordinates: Floats, seed: int) -> Stag
     contrasts = _contrasts(coordinates, taken)
     scores, left_out, relevance = fit_scores(x, [(these[actions], those[actions]) for these, those in contrasts])
     columns = np.asfortranarray(np.hstack([x, left_out]))
-    sides = [side for contrast in contrasts for side in contrast]
-    sets = np.unique([*sides, *np.eye(len(taken), dtype=bool)[taken]], axis=0)
+    sets = action_sets(coordinates, taken)
 
     found = list(empty_tails(columns, np.arange(columns.shape[1]), actions, sets, (), columns.shape[1]))
     leading = [*np.argsort(-relevance)[:_TREE_COLUMNS], *range(x.shape[1], columns.shape[1])]
@@ -138,6 +140,12 @@ def _fit_stage(x: Floats, actions: Ints, coordinates: Floats, seed: int) -> Stag
     regions = without_repeats(trimmed, columns, actions, len(taken))
     uses_scores = any(column >= x.shape[1] for region in regions for column, _, _ in region.conditions)
     return StageSupport(taken, tuple(scores) if uses_scores else (), regions)
+
+
+def action_sets(coordinates: Floats, taken: Bools) -> Bools:
+    """Shape (sets, A): those that a rule may withhold. They are each side of a contrast, and each action."""
+    sides = [side for contrast in _contrasts(coordinates, taken) for side in contrast]
+    return np.unique([*sides, *np.eye(len(taken), dtype=bool)[taken]], axis=0)
 
 
 def _contrasts(coordinates: Floats, taken: Bools) -> list[tuple[Bools, Bools]]:

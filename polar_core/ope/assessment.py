@@ -4,7 +4,8 @@ A gain is the difference from usual care. `intervals.py` makes the interval from
 
     s             the root of the sum of the squared influences, and never less than the weights alone imply
     B_models      |D| * max(2, 4 D / D_whole), where D is how far the gain moved between models of a quarter of the
-                  patients and of all, and D_whole how far from linear models
+                  patients and of all, and D_whole how far from linear models; plus |D_skill|, the same for the
+                  clinicians' skill in suiting the action to the patient
     B_positivity  sum over stages of (the share of patients who get an unsupported action) * (what that action may do)
 
 Both bounds have a value for each side of the estimate.
@@ -27,6 +28,8 @@ LEAST_CONFOUNDING_FACTOR = 2.0
 MOST_CONFOUNDING_FACTOR = 4.0
 """The confounding that is left, at most, for each unit that the last three quarters of the data uncovered. It is most
 where the first quarter uncovered nothing. Both were tuned on the development worlds of benchmarks/verdicts.py."""
+SKILL_FACTOR = 1.0
+"""The same for the clinicians' skill. It is less, since `skill.py` ignores what the Q models learn of it."""
 OVERSHOOT_FACTOR = 0.5
 """The same for the other side, where the models would have removed more confounding than there was. A judgement."""
 
@@ -41,7 +44,7 @@ class Contributions(NamedTuple):
     noise: Floats
     """The variance that its weights would bring, if all outcomes were equally uncertain."""
     uncovered: Floats
-    """Shape (C, 2, n): its means are D and D_whole."""
+    """Shape (C, 3, n): its means are D, D_whole and D_skill."""
     differs: Bools
     """Whether either policy changes any of its decisions."""
     unsupported_effects: Floats
@@ -73,7 +76,7 @@ class Assessment:
 
     gain: Estimates
     uncovered: Floats
-    """Then (2,): D and D_whole."""
+    """Then (3,): D, D_whole and D_skill."""
     unsupported_bias: Floats
     """Then (2,): how far the unsupported actions could lower the gain, and how far raise it."""
     unsupported_share: Floats
@@ -138,17 +141,22 @@ class Assessment:
     @property
     def models_bias(self) -> Floats:
         """Then (2,): how far the confounding that is left could put the truth below the estimate, and above it."""
-        recent, whole = np.moveaxis(self.uncovered, -1, 0)
+        recent, whole, skill = np.moveaxis(self.uncovered, -1, 0)
         recent_share = _ratio(np.abs(recent), np.maximum(np.sign(recent) * whole, np.abs(recent)))
         factor = np.maximum(LEAST_CONFOUNDING_FACTOR, MOST_CONFOUNDING_FACTOR * recent_share)
-        too_high = np.stack([recent, -recent], axis=-1)
-        return np.maximum(factor[..., None] * too_high, -OVERSHOOT_FACTOR * too_high)
+        return _bounds(recent, factor) + _bounds(skill, np.array(SKILL_FACTOR))
 
     def margins(self, confidence: float) -> Margins:
         """Then (2,): those below the estimate, and those above."""
         sampling = self.gain.interval(confidence)[1] - self.gain.value
         on_both_sides = np.stack([sampling, sampling], axis=-1)
         return Margins.of(on_both_sides, self.models_bias, self.unsupported_bias, confidence)
+
+
+def _bounds(uncovered: Floats, factor: Floats) -> Floats:
+    """Then (2,): below the estimate, and above. The factor holds on the side that the estimate came from."""
+    too_high = np.stack([uncovered, -uncovered], axis=-1)
+    return np.maximum(factor[..., None] * too_high, -OVERSHOOT_FACTOR * too_high)
 
 
 def _beside_the_gain(parts: Sequence[Assessment]) -> list[list[Any]]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from polar_core.data import Bools, Floats, Ints
-from polar_core.ope.weights import weight_cap
+from polar_core.nuisance.support import SCARCE_BELOW
 
 # Pairs of a history and an action are ranked in bins of their log ratio, which limits cost. Bin 0 is for a ratio of 0.
 _BINS_PER_UNIT = 10
@@ -17,8 +17,6 @@ _N_BINS = 2 * _LOG_RANGE * _BINS_PER_UNIT + 2
 
 _ORDINARY, _SCARCE, _NEVER = range(3)
 """The kinds of pair."""
-_SCARCE_BELOW = 1 / 3
-"""A pair is scarce if such patients get the action less than this part as often as all patients do."""
 
 
 class Calibration(NamedTuple):
@@ -42,15 +40,27 @@ class Calibrator:
         actions: Shape (m,): those taken.
         never: Shape (m, A): the actions that such patients (almost) never got.
         weights: Shape (m,): sampling weights, with a mean near 1. None: all are equal.
+        eligible: Shape (m, A): those of `nuisance/blurred_rules.py`. None: all are 1.
     """
 
-    def __init__(self, behaviour: Floats, actions: Ints, never: Bools, weights: Floats | None = None) -> None:
+    def __init__(
+        self,
+        behaviour: Floats,
+        actions: Ints,
+        never: Bools,
+        weights: Floats | None = None,
+        eligible: Floats | None = None,
+    ) -> None:
         self.behaviour = behaviour
         self.taken = np.arange(len(actions)), actions
         self.weights = weights
         frequencies = np.bincount(actions, weights, behaviour.shape[1]) / max(len(actions), 1)
-        kinds = np.where(behaviour < _SCARCE_BELOW * frequencies, _SCARCE, _ORDINARY)
+        kinds = np.where(behaviour < SCARCE_BELOW * frequencies, _SCARCE, _ORDINARY)
         self.offsets = np.where(never, _NEVER, kinds) * _N_BINS
+        self.in_doubt = None
+        if eligible is not None and (eligible < 1).any():
+            self.in_doubt = (eligible < 1).astype(np.float32)
+            self.n_eligible = (np.ones(len(actions)) if weights is None else weights) @ (eligible * self.in_doubt)
 
     def calibrate(self, assigned: Floats, expected: Floats) -> Calibration:
         """Both have shape (m, A), and are those of an `Assignment`. For a plain policy both are its probabilities."""
@@ -61,14 +71,29 @@ class Calibrator:
         counts: Any = np.bincount(cells[self.taken], self.weights, 3 * _N_BINS).reshape(3, _N_BINS)
         counts[:, 0] = 0
 
-        guessed = _guessed_shares(mass, counts)
+        # The probability that the policy assigns to a typical patient: 1 for a plain one. So a policy that makes the
+        # same changes half as often has half as much unsupported.
+        squares = np.square(assigned.sum(axis=1, dtype=np.float64))
+        intensity = math.sqrt(np.average(squares, weights=self.weights))
+        n_decisions = len(assigned) if self.weights is None else self.weights.sum()
+        guessed = _guessed_shares(mass, counts, intensity * math.sqrt(n_decisions))
         supported = mass * (1 - guessed)
         # The few exceptions among pairs that are all but never seen carry those pairs' weight, and nobody else does.
         ratios = np.empty_like(mass)
         ratios[:_NEVER] = _isotonic_ratios(supported[:_NEVER].sum(axis=0), counts[:_NEVER].sum(axis=0))
         ratios[_NEVER] = _isotonic_ratios(supported[_NEVER], counts[_NEVER])
         unsupported = assigned * guessed.astype(np.float32).ravel()[cells] if guessed.any() else None
+        if self.in_doubt is not None:
+            spared = self._spared(assigned, weighted, intensity)
+            unsupported = spared if unsupported is None else np.maximum(unsupported, spared)
         return Calibration(ratios.ravel()[cells[self.taken]], unsupported)
+
+    def _spared(self, assigned: Floats, weighted: Floats, intensity: float) -> Floats:
+        """Shape (m, A): what is assigned behind a blurred border, beyond `intensity` for each eligible patient."""
+        assert self.in_doubt is not None
+        mass = np.einsum("ia,ia->a", weighted, self.in_doubt)
+        guessed = (1 - intensity * self.n_eligible / mass.clip(1e-30)).clip(0)
+        return assigned * self.in_doubt * guessed.astype(np.float32)
 
     def _bins(self, expected: Floats) -> Ints:
         # In single precision and in place, since this is done for every policy.
@@ -80,10 +105,10 @@ class Calibrator:
         return places.astype(np.intp)
 
 
-def _guessed_shares(mass: Floats, counts: Floats) -> Floats:
+def _guessed_shares(mass: Floats, counts: Floats, reach: float) -> Floats:
     """Shape (kinds, bins): the share of the policy's probability that the decisions seen cannot stand for.
 
-    Each decision may stand for c = sqrt(M) of the M that the policy assigns. So within one kind of pair
+    Each decision may stand for sqrt(m) typical patients, whose probability is c = `reach`. Within one kind of pair
 
         excess = max over t of  mass(ratio >= t) - c * count(ratio >= t)
 
@@ -91,16 +116,15 @@ def _guessed_shares(mass: Floats, counts: Floats) -> Floats:
     decision is chance, so the guess grows from none of an excess of c / 2 to all of one of 3 c / 2. An ordinary pair
     is never a guess: if its action is rare for everybody, the sampling error says so.
     """
-    cap = weight_cap(max(mass.sum(), 1))
     shares = np.zeros_like(mass)
     for kind in (_SCARCE, _NEVER):
         mass_above = np.cumsum(mass[kind, ::-1])[::-1]
         count_above = np.cumsum(counts[kind, ::-1])[::-1]
-        excesses = mass_above - cap * count_above
+        excesses = mass_above - reach * count_above
         first = int(excesses.argmax())
         excess = excesses[first]
         if excess > 0:
-            guess = excess if kind == _NEVER else excess * np.clip(excess / cap - 0.5, 0, 1)
+            guess = excess if kind == _NEVER else excess * np.clip(excess / reach - 0.5, 0, 1)
             shares[kind, first:] = guess / mass_above[first]
     return shares
 

@@ -102,7 +102,9 @@ class Decisions:
         fitted_propensities = behaviour[np.arange(len(rows)), actions]
         allowed = data.allowed[k][rows] if data.allowed else None
         weights = None if data.weights is None else data.relative_weights[rows]
-        calibrator = Calibrator(behaviour, actions, adjustment.unsupported[k][rows], weights)
+        calibrator = Calibrator(
+            behaviour, actions, adjustment.unsupported[k][rows], weights, adjustment.eligible[k][rows]
+        )
 
         # Every policy starts as usual care, and stays so where it changes no decision of the stage.
         given_choice = np.zeros((len(policies) + 1, *behaviour.shape), dtype=np.float32)

@@ -146,12 +146,13 @@ def _noise(decisions: Decisions, weights: Floats, residuals: Floats, known: Bool
 
 
 def _uncovered(decisions: Decisions, outcome: Outcome) -> Floats:
-    """Shape (P + 1, 2, n): those of `nuisance/uncovered.py`, at each policy's actions."""
+    """Shape (P + 1, 3, n): the two of `nuisance/uncovered.py` at each policy's actions, then that of `skill.py`."""
     uncovered = np.zeros((len(decisions.data), len(decisions.ratios), 2), dtype=np.float32)
-    by_stage = decisions.adjustment.prognoses[outcome.name].uncovered
-    for stage, contrasts, of_stage in zip(decisions.stages, decisions.contrasts, by_stage, strict=True):
+    prognosis = decisions.adjustment.prognoses[outcome.name]
+    for stage, contrasts, of_stage in zip(decisions.stages, decisions.contrasts, prognosis.uncovered, strict=True):
         uncovered[stage.rows] += contrasts @ of_stage[stage.rows].transpose(0, 2, 1)
-    return np.ascontiguousarray(uncovered.transpose(1, 2, 0))
+    overrated = prognosis.overrating.astype(np.float32) @ decisions.changed
+    return np.concatenate([uncovered.transpose(1, 2, 0), overrated[:, None]], axis=1)
 
 
 def _unsupported_effects(decisions: Decisions, outcome: Outcome, v: Floats, return_residuals: Floats) -> Floats:

@@ -43,6 +43,13 @@ def test_recorded_confounding_is_not_taken_for_a_gain(name):
     assert abs(row["difference"]) < 0.15
 
 
+def test_a_complex_rule_for_a_few_does_not_pass_for_overlap():
+    world = WORLDS["rule on pairs for a twentieth"]
+    row = judged(world, seed=4)
+    assert row["cause"] == "positivity"
+    assert covers(row, world.gain)
+
+
 @pytest.mark.parametrize("changes", [{}, {"propensity": True}])
 @pytest.mark.parametrize("clip", [None, 2])
 def test_a_fixed_rule_gives_no_verdict_and_clipping_does_not_hide_it(changes, clip):

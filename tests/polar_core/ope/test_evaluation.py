@@ -143,7 +143,14 @@ def test_choosing_a_policy_from_noise_does_not_make_many_splits_too_sure():
 
 
 @pytest.mark.parametrize(
-    ("uncovered", "bias"), [((0, 0), (0, 0)), ((1, 10), (2, 0.5)), ((3, 4), (9, 1.5)), ((-1, 5), (0.5, 4))]
+    ("uncovered", "bias"),
+    [
+        ((0, 0, 0), (0, 0)),
+        ((1, 10, 0), (2, 0.5)),
+        ((3, 4, 0), (9, 1.5)),
+        ((-1, 5, 0), (0.5, 4)),
+        ((-1, 5, 2), (2.5, 5)),
+    ],
 )
 def test_the_margin_for_the_models_is_wider_the_later_they_began_to_learn(uncovered, bias):
     assessment = Assessment(Estimates(np.zeros(()), np.ones(9)), np.array(uncovered), *np.zeros(4))
