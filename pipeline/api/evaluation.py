@@ -65,7 +65,9 @@ def evaluate_quietly(
     first = next(iter(lineup.probabilities))
     labelled = {Label(name, c if name == first else None): stages for name, stages in lineup.probabilities.items()}
     plugins = Plugins(models=models or NuisanceModels())
-    tables = evaluation_tables(table, labelled, settings, plugins, lineup.in_sample, details=True)
+    tables = evaluation_tables(
+        table, labelled, settings, plugins, lineup.in_sample, details=True, tabulated=lineup.tabulated
+    )
     details = {name: tables.pop(name) for name in DETAIL_TABLES}
 
     rules = {name: rule.expressions for name, rule in lineup.rules.items() if rule.expressions}

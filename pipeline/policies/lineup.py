@@ -22,6 +22,7 @@ from ..tables.making.trajectories import TrajectoryTable, complete_trajectories
 from ..tables.names import count, listing, quote
 from ..tables.settings import TableSettings
 from .asking import SEEN_SHARE, open_to, panel_for
+from .dependent_tables import as_changes
 from .probabilities import Answers, answers_of, histories_of, in_sample_warning, widened
 from .saved import SavedPolicy
 from .stated import ready_for_rules, rule_policies, stated_rules
@@ -43,6 +44,8 @@ class LineUp(NamedTuple):
     rules: dict[str, Rule]
     read_with: TableSettings
     """With what a saved policy handed on."""
+    tabulated: dict[str, str]
+    """The policies that came as tables of probabilities, with what a message calls them."""
 
 
 def line_up(source: Source, policies: Mapping[str, Given], settings: Settings) -> LineUp:
@@ -89,9 +92,14 @@ def line_up(source: Source, policies: Mapping[str, Given], settings: Settings) -
     probabilities = {name: answers[name].in_order_of(table) for name in policies or rules}
     for name in files:
         probabilities[name] = _close(table, probabilities[name], who[name])
+        probabilities[name] = as_changes(probabilities[name], table.data)
+        if probabilities[name][0].ndim == 3:
+            table.notes.append(
+                f"The probabilities of {who[name]} follow from the action taken, so it changes usual care."
+            )
     for name in (*saved, *files):
         _warn_of_untried(table, probabilities[name], n_taken, who[name])
-    return LineUp(table, probabilities, in_sample, rules, panel.sheet.settings)
+    return LineUp(table, probabilities, in_sample, rules, panel.sheet.settings, {name: who[name] for name in files})
 
 
 def _match_definitions(panel: Panel, saved: Mapping[str, SavedPolicy], files: Mapping[str, Sheet]) -> None:

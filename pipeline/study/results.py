@@ -12,6 +12,7 @@ from polar_core.data import Floats
 from polar_core.ope.estimators import ESTIMATORS
 
 from ..io.results import write_table
+from ..policies.dependent_tables import gives_away_actions
 from ..settings import Settings
 from ..tables import TrajectoryTable
 from ..tables.schema import Schema
@@ -62,15 +63,25 @@ def evaluation_tables(
     in_sample: Iterable[str] = (),
     *,
     details: bool = False,
+    tabulated: Mapping[str, str] | None = None,
 ) -> dict[str, pd.DataFrame]:
     """The result tables of policies from elsewhere, judged on all of `table`.
 
     `in_sample` names the methods that were fitted to some of its patients. `table.in_sample` says so of all.
-    `details` adds the `DETAIL_TABLES`, which a report needs.
+    `details` adds the `DETAIL_TABLES`, which a report needs. `tabulated` names the methods that came as tables, with
+    what a message calls them. `table` gets a warning for each that seems to depend on the action taken.
     """
     check_reference(policies, settings.reference)
     flattered = (label.method for label in policies) if table.in_sample else in_sample
     study = replace(prepare_evaluation(table, settings, plugins), in_sample=tuple(flattered))
+    assert study.adjustment
+    for label, stages in policies.items():
+        who = (tabulated or {}).get(label.method)
+        if who and gives_away_actions(stages, study.data, study.adjustment.behaviour):
+            table.warnings.append(
+                f"The probabilities of {who} tell the action taken far better than the history does. If they depend "
+                "on that action, the estimates are wrong. Give such a policy as a rule or a function."
+            )
     splits = [judge(study, policies, seed=settings.seed)]
     return judged_tables(study, splits) | (_detail_tables(study, splits) if details else {})
 
