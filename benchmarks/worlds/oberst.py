@@ -2,7 +2,15 @@
 
 A patient has diabetes or not, four vital signs as levels, and three treatments that are on or off. A discharge pays 1,
 a death -1, and both end the stay. The clinicians take a good action 80% of the time, and else any other. The arrays
-are not part of the project: `POLAR_OBERST_MDP` names their file.
+are not part of the project: `POLAR_OBERST_MDP` names their file. To make it, enumerate the 1,440 states and 8 actions
+of github.com/clinicalml/gumbel-max-scm (commit d62995d), and save these with `numpy.savez`:
+
+    t_state, t_action, t_next, t_prob    every transition that can occur, and its probability
+    start                                the chance of each first state
+    terminal, reward_on_entering         for each state
+    features, feature_names              each state's levels of diabetes, the vital signs and the running treatments
+    action_bits                          shape (8, 3): antibiotic, ventilation and vasopressor
+    behaviour                            shape (1440, 8): the clinicians, whose good action is best at a discount of 0.99
 """
 
 import os

@@ -325,7 +325,7 @@ def serve(
 
 
 def _show(output: "Output", *, verbose: bool = False) -> None:
-    from flows.cli.display import show_files, show_notes, show_results
+    from flows.cli.display import FILE_MEANINGS, show_files, show_notes, show_results
 
     if output.tables:
         from pipeline.runs.study import records
@@ -334,7 +334,9 @@ def _show(output: "Output", *, verbose: bool = False) -> None:
         table, conclusions = (headline if verbose else brief)(output.tables)
         show_results(records(table), conclusions)
     show_notes(output.notes, output.warnings)
-    show_files({path: meaning for meaning, path in output.files.items()})
+    show_files(
+        {path: FILE_MEANINGS.get(path.name, name) if path.stem == name else name for name, path in output.files.items()}
+    )
 
 
 def _exit(status: int, message: str) -> NoReturn:

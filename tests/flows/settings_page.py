@@ -50,6 +50,8 @@ def commands() -> Iterator[str]:
 
 def sections(model: type[BaseModel], path: str, heading: str = "Top level") -> Iterator[str]:
     nested = {name: inner for name, field in model.model_fields.items() if (inner := model_in(field.annotation))}
+    if all(path + name in PAPER_ONLY for name in model.model_fields):
+        return
     yield from ("", f"### {heading}", "", " ".join(model.__doc__.split()), "")
     yield from (row("setting", "default", "allowed", "meaning"), row(*["---"] * 4))
     for name, field in model.model_fields.items():
