@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from benchmarks.hospital import hospital_table, in_parallel, peak_gb
+from benchmarks.learners import FIRST_SEED
 from benchmarks.plain_polar import plain_polar
 from pipeline.policies.fitting import fit_saved_policy
 from pipeline.sepsis.domain import Sepsis
@@ -99,7 +100,7 @@ def main() -> None:
             print(f"{stages} stages: {seconds:.1f} CPU seconds ({seconds / costs[0][0]:.1f} times), {memory:.2f} GB")
         return
     with one_thread("sklearn", "torch"):
-        gains = pd.concat([true_gains(100 + seed, options) for seed in range(options.seeds)])
+        gains = pd.concat([true_gains(FIRST_SEED + seed, options) for seed in range(options.seeds)])
     print(gains.groupby(level=0, sort=False).agg(["mean", "min", "max"]).dropna(axis=1).T.round(4).to_string())
 
 
