@@ -10,7 +10,7 @@ of github.com/clinicalml/gumbel-max-scm (commit d62995d), and save these with `n
     terminal, reward_on_entering         for each state
     features, feature_names              each state's levels of diabetes, the vital signs and the running treatments
     action_bits                          shape (8, 3): antibiotic, ventilation and vasopressor
-    behaviour                            shape (1440, 8): the clinicians, whose good action is best at a discount of 0.99
+    behaviour                            shape (1440, 8): usual care, with the best action at a discount of 0.99
 """
 
 import os
