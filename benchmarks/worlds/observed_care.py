@@ -283,17 +283,19 @@ WORLDS: dict[str, World] = {
     "rule on pairs for a twentieth": replace(_RARE_RULE, sickness=_pairs, never_below=-1.6),
     "rule on a network for a tenth": replace(_RARE_RULE, sickness=_network, features=6, never_below=-1.2),
     "rule on squares for a tenth": replace(_RARE_RULE, sickness=_squares, never_below=-1.1, held_back=True),
-    "rule on waves for a tenth, 3 doses": replace(
-        _RARE_RULE, sickness=_waves, never_below=-1.4, actions=3, held_back=True
-    ),
+    "rule on waves for a tenth, 3 doses": replace(_RARE_RULE, sickness=_waves, never_below=-1.4, actions=3),
     "rule on a sum of 20 for a twentieth, 2 stages": replace(
         _RARE_RULE, sickness=_sum, features=20, never_below=-1.6, stages=2, held_back=True
+    ),
+    "rule on the worst organ for a tenth": replace(
+        _RARE_RULE, sickness=_worst_organ, features=8, never_below=-0.95, held_back=True
     ),
     "skill, one feature": _SKILL,
     "skill, a network": replace(_SKILL, sickness=_network, features=10),
     "skill, squares of 30": replace(_SKILL, sickness=_squares, features=30),
-    "skill, waves, 4 doses": replace(_SKILL, sickness=_waves, actions=4, effect=0.25, held_back=True),
+    "skill, waves, 4 doses": replace(_SKILL, sickness=_waves, actions=4, effect=0.25),
     "skill, cosines of 20, 2 stages": replace(_SKILL, sickness=_cosines, features=20, stages=2, held_back=True),
+    "skill, pairs, 3 doses": replace(_SKILL, sickness=_pairs, actions=3, effect=0.22, held_back=True),
     "steep selection": replace(_PLAIN, selection=2.5),
     "steep selection, 3 doses, 2 stages": replace(_PLAIN, selection=3, actions=3, stages=2, held_back=True),
     "slight gain": replace(_SLIGHT, effect=0.17),

@@ -7,8 +7,9 @@ chance of the action, and let N(t) count those who got it among the first t:
     1. The empty run is e = max over t of  t - sqrt(n) N(t). It has to be too long for chance.
     2. A border is a t from e to 4 e, if the action is no longer scarce among the next t patients. Take the most
        abrupt: where N(t) is least likely, were the action half as common before t as among those.
-    3. If that is unlikely enough, take it that the rule spares all but some of the first t, and that those get the
-       action as often as the next t do. Their share is
+    3. That must be unlikely, and so must N(t) under the logistic trend of the patients after t, or the choice is
+       only steep. Then take it that the rule spares all but some of the first t, and that those get the action as
+       often as the next t do. Their share is
 
            eligible = N(t) / (N(2 t) - N(t))
 
@@ -17,7 +18,7 @@ in it is eligible.
 """
 
 import numpy as np
-from scipy.special import bdtr
+from scipy.special import bdtr, ndtri, pdtr
 
 from polar_core.data import Bools, Floats, Ints
 from polar_core.nuisance.support import SCARCE_BELOW, action_sets
@@ -74,4 +75,17 @@ def _border(ranked: Floats, got: Bools) -> tuple[int, float]:
     is_border = (2 * borders <= n) & (after >= SCARCE_BELOW * got.mean() * borders)
     chance = np.where(is_border, bdtr(before.round(), (before + after).round().astype(int), 1 / 3), 1)
     best = chance.argmin()
-    return (borders[best], before[best] / after[best]) if chance[best] < _LEVEL else (0, 1.0)
+    if chance[best] >= _LEVEL or pdtr(before[best].round(), _expected_by_trend(got, borders[best])) >= _LEVEL / 2:
+        return 0, 1.0
+    return borders[best], before[best] / after[best]
+
+
+def _expected_by_trend(got: Bools, border: int) -> float:
+    """How many before the border would get the action, by a logistic regression on the normal scores of the ranks."""
+    from sklearn.linear_model import LogisticRegression
+
+    if got[border:].all():
+        return border
+    scores = ndtri((np.arange(len(got)) + 0.5) / len(got))[:, None]
+    trend = LogisticRegression().fit(scores[border:], got[border:])
+    return float(trend.predict_proba(scores[:border])[:, 1].sum())

@@ -20,7 +20,8 @@ from scipy.optimize import nnls
 
 from polar_core.data import Bools, Floats, Ints, patient_folds
 from polar_core.least_squares import RidgeFactor, gram_matrix
-from polar_core.nuisance.stack_members import JointMembers, TunedRidge, curved_bases, standardised
+from polar_core.nuisance.stack_members import JointMembers, curved_bases, standardised
+from polar_core.nuisance.tuned_ridge import TunedRidge
 
 _MIN_ROWS = 200
 """With fewer, only the first member is fitted."""

@@ -6,12 +6,8 @@ import numpy as np
 
 from polar_core.boosting import BoostedTrees, boost
 from polar_core.data import Floats, Ints
-from polar_core.least_squares import RidgePath, gram_matrix
-
-_PENALTIES = np.geomspace(1e-3, 1e3, 25)
-"""Of a ridge regression, for each row."""
-_PARAMETER_COST = 1.2
-"""Plain generalised cross-validation has 1, and overfits now and then."""
+from polar_core.nuisance.kernel_member import MAX_INPUTS, Kernel, searched_kernel
+from polar_core.nuisance.tuned_ridge import TunedRidge
 
 # These limit cost.
 _MAX_CURVES = 600
@@ -21,12 +17,9 @@ _TREE_INPUTS = 24
 _TRIPLE_INPUTS = 20
 _MAX_PRODUCTS = 32
 _PRODUCTS_FOR_TREES = 6
-_KERNEL_INPUTS = 5
-_KERNEL_CENTRES = 160
 _MAX_TREES = 150
 
 # These were tuned on the development worlds of benchmarks/verdicts.py.
-_KERNEL_SHARPNESS = 2.5
 _PATIENCE = 12
 _LEAST_GAIN = 0.003
 """Of the held-out variance. Trees that explain less are left out."""
@@ -85,38 +78,10 @@ def curved_bases(inputs: Floats, n_known: int, *, fine: bool) -> list[Floats]:
     return bases
 
 
-class TunedRidge:
-    """Ridge regression on the rows `train`, with each target's penalty by generalised cross-validation."""
-
-    def __init__(self, basis: Floats, train: Ints | slice) -> None:
-        self.basis = basis
-        self.train = train
-        rows = basis[train]
-        self.n = len(rows)
-        self.mean = rows.mean(axis=0)
-        self.path = RidgePath(gram_matrix(rows - self.mean), floor=1e-4)
-
-    def predict(self, target: Floats) -> Floats:
-        """For all rows, and without a constant."""
-        centred = np.zeros_like(target)
-        centred[self.train] = target[self.train] - target[self.train].mean()
-        moments = centred @ self.basis
-
-        # An infinite penalty, which predicts 0, comes last.
-        penalties = self.n * _PENALTIES
-        explained = np.append(self.path.explained_squares(moments, penalties), 0)
-        parameters = np.append(self.path.effective_parameters(penalties), 0)
-        unexplained = np.maximum(centred @ centred - explained, 1e-6)
-        freedom = np.maximum(self.n - 1 - _PARAMETER_COST * parameters, 1e-3)
-        penalty = np.append(penalties, np.inf)[np.argmin(unexplained / freedom**2)]
-
-        coefficients = self.path.solve(moments, penalty).astype(np.float32)
-        return self.basis @ coefficients - self.mean @ coefficients
-
-
 class _Plan(NamedTuple):
     tree_inputs: Ints
-    kernel_inputs: Ints
+    kernel: Kernel | None
+    """None if no inputs seem to act together."""
 
 
 class JointMembers:
@@ -145,17 +110,17 @@ class JointMembers:
         derived = [columns[:, :_PRODUCTS_FOR_TREES], directions, earlier[0], sparse, np.sum(earlier + fits, axis=0)]
         if self.plan is None:
             self.plan = _make_plan(inputs, leading, derived, residuals, train, checks)
-        if not len(self.plan.tree_inputs):
+        if self.plan.kernel is None:
             return fits
 
-        smooth = TunedRidge(_kernel_basis(inputs[:, self.plan.kernel_inputs], n_train), train).predict(residuals)
+        smooth = TunedRidge(self.plan.kernel.basis(inputs, n_train), train).predict(residuals)
         fits.append(smooth)
         residuals = residuals - smooth
         if self.n_trees == 0:
             return fits
 
         chosen = inputs[:, self.plan.tree_inputs]
-        tree_inputs = np.column_stack([chosen, np.abs(chosen[:, :_KERNEL_INPUTS]), *derived, sum(earlier + fits)])
+        tree_inputs = np.column_stack([chosen, np.abs(chosen[:, :MAX_INPUTS]), *derived, sum(earlier + fits)])
         trees: BoostedTrees | None
         if self.n_trees is None:
             trees = _helpful_trees(tree_inputs, residuals, train, checks)
@@ -176,12 +141,15 @@ def _make_plan(
     candidates = inputs[:, leading]
     pilot = _helpful_trees(np.column_stack([candidates, np.abs(candidates), *derived]), residuals, train, checks)
     if pilot is None:
-        return _Plan(leading[:0], leading[:0])
+        kernel = searched_kernel(inputs[train], residuals[train], leading[:2], leading)
+        return _Plan(kernel.inputs if kernel else leading[:0], kernel)
     gains = pilot.gains[: 2 * len(leading)].reshape(2, -1).sum(axis=0)
     order = np.argsort(-gains, kind="stable")
     for_trees = leading[order][gains[order] >= _SHARE_FOR_TREES * gains.max()]
     for_kernel = leading[order][gains[order] >= _SHARE_FOR_KERNEL * gains.max()]
-    return _Plan(for_trees, for_kernel[:_KERNEL_INPUTS])
+    start = for_kernel[:MAX_INPUTS]
+    kernel = searched_kernel(inputs[train], residuals[train], start, leading[order]) or Kernel.round(start)
+    return _Plan(np.concatenate([for_trees, np.setdiff1d(kernel.inputs, for_trees)]), kernel)
 
 
 def _helpful_trees(inputs: Floats, target: Floats, train: slice, checks: Ints) -> BoostedTrees | None:
@@ -250,14 +218,3 @@ def _quadratic(inputs: Floats, train: slice, residuals: Floats) -> tuple[Floats,
     eigenvalues, eigenvectors = np.linalg.eigh(form)
     directions = inputs @ eigenvectors[:, np.argsort(-np.abs(eigenvalues))[:2]]
     return fit * np.float32(moment / (fit[train] @ fit[train])), directions
-
-
-def _kernel_basis(inputs: Floats, n_train: int) -> Floats:
-    """Gaussian bumps around some of the first rows, on which a ridge is a kernel regression."""
-    held = inputs.clip(-3, 3)
-    centres = held[: n_train : n_train // _KERNEL_CENTRES + 1]
-    exponents = held @ centres.T
-    exponents -= np.square(held).sum(axis=1)[:, None] / 2
-    exponents -= np.square(centres).sum(axis=1) / 2
-    exponents *= np.float32(_KERNEL_SHARPNESS / inputs.shape[1])
-    return np.exp(exponents.clip(-20, out=exponents), out=exponents)

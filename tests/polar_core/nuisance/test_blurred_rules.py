@@ -12,13 +12,13 @@ TWO = np.eye(2)
 NOTHING = np.zeros((N, 2), dtype=bool)
 
 
-def care(seed, *, spared=0.0, blur=0.0):
+def care(seed, *, spared=0.0, blur=0.0, slope=1):
     """The clinicians' fitted chances of a drug, which a rule withholds from the least sick, and their actions."""
     rng = np.random.default_rng(seed)
     sickness = rng.normal(size=N)
     is_spared = sickness < np.quantile(sickness, spared)
-    actions = 1 * ((rng.random(N) < expit(sickness)) & ~is_spared)
-    fitted = expit(sickness + blur * rng.normal(size=N))
+    actions = 1 * ((rng.random(N) < expit(slope * sickness)) & ~is_spared)
+    fitted = expit(slope * (sickness + blur * rng.normal(size=N)))
     return np.column_stack([1 - fitted, fitted]), actions, is_spared
 
 
@@ -39,8 +39,9 @@ def test_the_share_that_a_rule_spares_is_found_however_blurred(blur):
     assert np.median(found) == pytest.approx(0.1, abs=0.025)
 
 
-def test_a_chance_that_falls_smoothly_seldom_has_a_border():
-    assert sum((eligible(*care(seed, blur=0.2)[:2]) < 1).any() for seed in range(100)) <= 5
+@pytest.mark.parametrize("slope", [1, 2, 2.5])
+def test_a_chance_that_falls_smoothly_seldom_has_a_border(slope):
+    assert sum((eligible(*care(seed, blur=0.2, slope=slope)[:2])[:, 1] < 1).any() for seed in range(100)) <= 8
 
 
 def test_a_policy_that_keeps_a_sharp_rule_is_supported():

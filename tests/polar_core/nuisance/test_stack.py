@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+from polar_core.nuisance.kernel_member import searched_kernel
 from polar_core.nuisance.stack import Score, Stack
-from polar_core.nuisance.stack_members import TunedRidge, curves, standardised
+from polar_core.nuisance.stack_members import curves, standardised
+from polar_core.nuisance.tuned_ridge import TunedRidge
 from polar_core.nuisance.uncovered import uncovered_confounding
 
 N = 1500
@@ -68,3 +70,15 @@ def test_what_is_uncovered_is_the_bias_that_a_newly_found_confounder_made_and_no
     assert uncovered_confounding(X, [score], treated[:, None], found + NOISE, known).mean() == expected
     wild = score._replace(small=np.where(known, 0, 1e6) + 1e-3 * NOISE[::-1])
     assert uncovered_confounding(X, [wild], treated[:, None], found + NOISE, known).mean() == expected
+
+
+def test_the_kernel_finds_the_inputs_that_act_only_together_and_their_two_directions():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2400, 8)).astype(np.float32)
+    target = np.sin(2 * x[:, 4] + x[:, 1]) * np.cos(x[:, 2] - x[:, 6]) + rng.normal(size=2400) * 0.7
+    kernel = searched_kernel(x, target.astype(np.float32), np.array([0, 4]), np.arange(8))
+    assert kernel.inputs.tolist() == [1, 2, 4, 6]
+    # The target is constant along these two.
+    flat = np.array([[2, 0, -1, 0], [0, 1, 0, 1]]) / np.sqrt([[5], [2]])
+    assert np.square(flat @ kernel.axes).sum() < 0.1 * np.square(kernel.axes).sum()
+    assert searched_kernel(x, rng.normal(size=2400).astype(np.float32), np.array([0, 4]), np.arange(8)) is None
