@@ -288,7 +288,7 @@ WORLDS: dict[str, World] = {
         _RARE_RULE, sickness=_sum, features=20, never_below=-1.6, stages=2, held_back=True
     ),
     "rule on the worst organ for a tenth": replace(
-        _RARE_RULE, sickness=_worst_organ, features=8, never_below=-0.95, held_back=True
+        _RARE_RULE, sickness=_worst_organ, features=8, never_below=-1.03, held_back=True
     ),
     "skill, one feature": _SKILL,
     "skill, a network": replace(_SKILL, sickness=_network, features=10),
