@@ -7,9 +7,9 @@ chance of the action, and let N(t) count those who got it among the first t:
     1. The empty run is e = max over t of  t - sqrt(n) N(t). It has to be too long for chance.
     2. A border is a t from e to 4 e, if the action is no longer scarce among the next t patients. Take the most
        abrupt: where N(t) is least likely, were the action half as common before t as among those.
-    3. That must be unlikely, and so must N(t) under the logistic trend of the patients after t, or the choice is
-       only steep. Then take it that the rule spares all but some of the first t, and that those get the action as
-       often as the next t do. Their share is
+    3. That must be unlikely. N(t) must also be at most half of what the logistic trend of the later patients gives,
+       beyond chance, or the choice is only steep. Then take it that the rule spares all but some of the first t, and
+       that those get the action as often as the next t do. Their share is
 
            eligible = N(t) / (N(2 t) - N(t))
 
@@ -75,7 +75,10 @@ def _border(ranked: Floats, got: Bools) -> tuple[int, float]:
     is_border = (2 * borders <= n) & (after >= SCARCE_BELOW * got.mean() * borders)
     chance = np.where(is_border, bdtr(before.round(), (before + after).round().astype(int), 1 / 3), 1)
     best = chance.argmin()
-    if chance[best] >= _LEVEL or pdtr(before[best].round(), _expected_by_trend(got, borders[best])) >= _LEVEL / 2:
+    if chance[best] >= _LEVEL:
+        return 0, 1.0
+    expected = _expected_by_trend(got, borders[best])
+    if before[best] > expected / 2 or pdtr(before[best].round(), expected) >= _LEVEL / 2:
         return 0, 1.0
     return borders[best], before[best] / after[best]
 

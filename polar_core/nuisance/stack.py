@@ -40,10 +40,10 @@ class Score(NamedTuple):
     full: Floats
     """The same, but with the mean of the folds' linear members. A later regression that also has the inputs could
     otherwise recover the differences between the folds, and with them each row's own target."""
-    single: Floats
-    """As `full`, from the first draw of the folds alone."""
+    by_draw: Floats
+    """Shape (n, repeats): as `full`, from each draw of the folds alone."""
     small: Floats
-    """As `single`, by stacks with a quarter as many patients. It shows whether more data still change the answer."""
+    """As one draw, by stacks with a quarter as many patients. It shows whether more data still change the answer."""
 
 
 class _Fold(NamedTuple):
@@ -93,11 +93,12 @@ class Stack:
         """`target` (n,) may hold anything where it is not known."""
         values = target[self.known]
         if not len(values) or np.ptp(values) <= 1e-9 * np.abs(values).max():
-            return Score(*np.zeros((4, len(target)), dtype=np.float32))
+            zeros = np.zeros((len(target), len(self.draws)), dtype=np.float32)
+            return Score(zeros[:, 0], zeros[:, 0], zeros, zeros[:, 0])
         target = np.where(self.known, (target - values.mean()) / values.std(), 0).astype(np.float32)
         held_out, full = np.stack([self._blend(folds, target) for folds in self.draws], axis=1)
         _, small = self._blend(self.small, target)
-        return Score(held_out.mean(axis=0), full.mean(axis=0), full[0], small)
+        return Score(held_out.mean(axis=0), full.mean(axis=0), full.T, small)
 
     def _blend(self, folds: list[_Fold], target: Floats) -> tuple[Floats, Floats]:
         """The `held_out` and the `full` score of one draw of the folds."""

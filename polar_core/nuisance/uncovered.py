@@ -42,17 +42,21 @@ def uncovered_confounding(
         return nothing_uncovered(contrasts)
     targets = np.column_stack([contrasts, target])
     targets = targets - targets[known].mean(axis=0)
-    full = _fitted(np.column_stack([x, *(score.single for score in scores)]), targets, known)
     small = _fitted(np.column_stack([x, *(score.small for score in scores)]), targets, known)
     linear = _fitted(x, targets, known)
 
-    residuals = (targets - full)[:, :-1]
-    covariance = RidgeFactor(gram_matrix(residuals) / len(residuals), _LEAST_VARIANCE * contrasts.var(axis=0) + 1e-6)
-    products = []
-    for earlier in (small, linear):
-        change = _winsorised(full - earlier)
-        products.append(covariance.solve(change[:, :-1].T).T * change[:, -1:])
-    return np.stack(products, axis=1, dtype=np.float32)
+    # One draw of the folds can move the result twofold, so it is averaged over all that there are.
+    by_draw = np.stack([score.by_draw for score in scores], axis=-1).transpose(1, 0, 2)
+    uncovered = nothing_uncovered(contrasts)
+    for draw in by_draw:
+        full = _fitted(np.hstack([x, draw]), targets, known)
+        residuals = (targets - full)[:, :-1]
+        least = _LEAST_VARIANCE * contrasts.var(axis=0) + 1e-6
+        covariance = RidgeFactor(gram_matrix(residuals) / len(residuals), least)
+        for place, earlier in enumerate((small, linear)):
+            change = _winsorised(full - earlier)
+            uncovered[:, place] += covariance.solve(change[:, :-1].T).T * change[:, -1:] / len(by_draw)
+    return uncovered
 
 
 def nothing_uncovered(contrasts: Floats) -> Floats:

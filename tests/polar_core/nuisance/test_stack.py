@@ -48,7 +48,7 @@ def test_repeats_average_the_draws_of_the_folds():
     target = SHAPES["a sum"] + NOISE
     both, *each = (Stack(X, folds, np.arange(N), EVERYONE).score(target) for folds in (draws, draws[:1], draws[1:]))
     np.testing.assert_allclose(both.held_out, (each[0].held_out + each[1].held_out) / 2, atol=1e-6)
-    np.testing.assert_array_equal(both.single, each[0].full)
+    np.testing.assert_array_equal(both.by_draw.T, [one.full for one in each])
 
 
 def test_the_ridge_nears_least_squares_without_noise_and_curves_are_orthonormal():
@@ -63,7 +63,7 @@ def test_the_ridge_nears_least_squares_without_noise_and_curves_are_orthonormal(
 def test_what_is_uncovered_is_the_bias_that_a_newly_found_confounder_made_and_no_row_decides_it():
     found = np.sign(Z[:, 0] * Z[:, 1])
     treated = 1.0 * (np.random.default_rng(2).random(N) < 0.5 + 0.1 * found)
-    score = Score(found, found, found, np.zeros(N))
+    score = Score(found, found, found[:, None], np.zeros(N))
     known = np.arange(N) > 0
     # The confounder raises the chance of treatment by 0.1 and the outcome by 1, over a variance of 0.24.
     expected = pytest.approx(0.1 / 0.24, rel=0.25)
