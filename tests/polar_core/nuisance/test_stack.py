@@ -40,7 +40,7 @@ def test_noise_is_not_learned_and_unknown_targets_are_not_read():
     known = np.arange(N) % 4 > 0
     stack = Stack(X, FOLDS, np.arange(N), known)
     target = SHAPES["a sum"] + NOISE
-    np.testing.assert_array_equal(stack.score(target), stack.score(np.where(known, target, 1e9)))
+    np.testing.assert_equal(stack.score(target), stack.score(np.where(known, target, 1e9)))
 
 
 def test_repeats_average_the_draws_of_the_folds():
