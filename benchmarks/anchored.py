@@ -20,7 +20,7 @@ from benchmarks.worlds.chemotherapy import Chemotherapy
 from benchmarks.worlds.episodes import Episodes
 from benchmarks.worlds.icu_sepsis import IcuSepsis
 from benchmarks.worlds.learning import WORLDS
-from pipeline.settings import Settings, load_settings
+from pipeline.settings import load_settings
 from pipeline.study import prepare_study, run_split
 from pipeline.study.methods import Label
 from pipeline.study.results import evaluation_tables
@@ -86,7 +86,7 @@ def as_table(data: Trajectories) -> TrajectoryTable:
     return TrajectoryTable(data, np.arange(len(data)), Schema(stages=tuple(stages), closing=closing))
 
 
-def judged(data: Trajectories, policies: dict[str, AnyPolicy]) -> pd.DataFrame:
+def judged(data: Trajectories, policies: dict[str, AnyPolicy], repeats: int | None) -> pd.DataFrame:
     """The primary estimate of each policy, by method."""
     answers = {}
     for name, policy in policies.items():
@@ -97,7 +97,8 @@ def judged(data: Trajectories, policies: dict[str, AnyPolicy]) -> pd.DataFrame:
             stages.append(np.full((len(data), *answer.shape[1:]), 1 / n_actions, dtype=np.float32))
             stages[-1][rows] = answer
         answers[Label(name)] = stages
-    summary = evaluation_tables(as_table(data), answers, Settings(reference=("clinician",)))["summary"]
+    settings = load_settings(overrides={"reference": ["clinician"], "evaluation": {"repeats": repeats}})
+    summary = evaluation_tables(as_table(data), answers, settings)["summary"]
     return summary[summary["is_primary"]].set_index("method")
 
 
@@ -137,7 +138,7 @@ def shown(options: argparse.Namespace) -> pd.DataFrame:
                 train = without_effect(train, seed)
                 test = without_effect(test, seed + 1)
             policies = learned(train, seed)
-            estimates = judged(test, policies)
+            estimates = judged(test, policies, options.repeats)
             for method, policy in policies.items():
                 truth = 0.0 if options.no_effect else world.gain(policy, 2000, seed)[0]
                 row = _row(estimates.loc[method], truth) | {"wins": truth / world.attainable_gain}
@@ -201,6 +202,7 @@ def main() -> None:
     parser.add_argument("--worlds", nargs="+", default=["oberst", "episodes"], choices=[*OUTSIDE, *WORLDS])
     parser.add_argument("--patients", nargs="+", type=int, default=[4000])
     parser.add_argument("--no-effect", action="store_true", help="for shown: rewards that no action changes")
+    parser.add_argument("--repeats", type=int, help="for shown: the setting evaluation.repeats; 1 is fastest")
     parser.add_argument("--preset", choices=["trial"], help="also takes the hospital with deaths")
     parser.add_argument("--stays", type=int, default=4000)
     parser.add_argument("--splits", type=int, default=2)
