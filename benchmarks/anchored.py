@@ -207,7 +207,7 @@ def main() -> None:
     parser.add_argument("--stays", type=int, default=4000)
     parser.add_argument("--splits", type=int, default=2)
     parser.add_argument("--runs", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=1000, help="those below 1000 were used in development")
+    parser.add_argument("--first-seed", type=int, default=2000, help="lower ones were used in development")
     options = parser.parse_args()
     options.seeds = range(options.first_seed, options.first_seed + options.runs)
     with one_thread("sklearn", "torch"):

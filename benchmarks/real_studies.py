@@ -22,7 +22,7 @@ from pipeline.study.methods import Label
 from pipeline.study.results import evaluation_tables
 from pipeline.tables import TrajectoryTable
 
-FIRST_SEED = 2000
+FIRST_SEED = 2200
 """The estimators were developed on lower ones."""
 
 _AFTER_THE_CATHETER = ["dschdte", "dthdte", "lstctdte", "death", "survial_d30"]

@@ -28,7 +28,7 @@ from pipeline.study.results import evaluation_tables
 from pipeline.synthetic import Hospital
 from polar_core.ope.verdict import NO_FIGURE_CAUSES
 
-FIRST_SEED = 3000
+FIRST_SEED = 6000
 """The estimators were developed on lower ones."""
 
 TRIALS = [
