@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from polar_core.data import Floats, Outcome, Trajectories
-from polar_core.nuisance.adjustment import known_rows
+from polar_core.nuisance.stage_models import known_rows
 from polar_core.ope import Estimates, estimator_interval
 from polar_core.ope.assessment import Assessment
 from polar_core.ope.evaluation import Evaluation

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from polar_core import storage
 from polar_core.data import Floats, Ints, Outcome, Rows, Trajectories, patient_folds
-from polar_core.nuisance.adjustment import Adjustment, affordable_repeats, fit_adjustment, known_rows
+from polar_core.nuisance.adjustment import Adjustment, affordable_repeats, fit_adjustment
 from polar_core.nuisance.propensities import PropensityError
+from polar_core.nuisance.stage_models import known_rows
 from polar_core.ope.evaluation import taken
 from polar_core.threads import one_thread
 

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from polar_core.data import Bools, Floats, Ints, Outcome, Trajectories
-from polar_core.nuisance.adjustment import Adjustment, known_rows
+from polar_core.nuisance.adjustment import Adjustment
 from polar_core.nuisance.q_models import Stage, rows_by_fold
+from polar_core.nuisance.stage_models import known_rows
 from polar_core.ope.assignment import Assignment
 from polar_core.ope.calibration import Calibrator
 from polar_core.ope.estimators import Evidence

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polar_core.data import Bools, Floats, Outcome
-from polar_core.nuisance.adjustment import known_rows
 from polar_core.nuisance.q_models import QValues, Regression, UsersRegression, model_influence, regress_backward
+from polar_core.nuisance.stage_models import known_rows
 from polar_core.ope.assessment import Contributions
 from polar_core.ope.decisions import Decisions, known_rewards
 from polar_core.ope.estimates import Estimates
