@@ -26,8 +26,8 @@ from polar_core.nuisance.tuned_ridge import TunedRidge
 _MIN_ROWS = 200
 """With fewer, only the first member is fitted."""
 _MAX_MEMBERS = 7
-_PARTS = 5
-"""A small stack learns from one of so many parts of the patients, where a full one learns from four."""
+SMALL_PARTS = 5
+"""A small model learns from one of so many parts of the patients, where a full one learns from four."""
 _ROWS_FOR_TWO_SMALL = 10_000
 """From here on two small stacks are steady enough, which limits cost. Below it every part gets one."""
 
@@ -74,8 +74,8 @@ class Stack:
 
         self.draws = [self._folds([(draw != fold, draw == fold) for fold in np.unique(draw)], bases) for draw in folds]
 
-        n_small = 2 if lean or n_known >= _ROWS_FOR_TWO_SMALL else _PARTS
-        parts = patient_folds(groups, _PARTS, np.random.default_rng(int(folds[0] @ np.arange(len(groups)))))
+        n_small = 2 if lean or n_known >= _ROWS_FOR_TWO_SMALL else SMALL_PARTS
+        parts = patient_folds(groups, SMALL_PARTS, np.random.default_rng(int(folds[0] @ np.arange(len(groups)))))
         scored_by = (parts + 1) % n_small
         self.small = self._folds([(parts == part, scored_by == part) for part in range(n_small)], bases[:2])
 

@@ -15,7 +15,7 @@ from polar_core.nuisance.many_labels import KernelBehaviour, blend, stages_with_
 from polar_core.nuisance.propensities import check_propensities, implied_probabilities, is_simple_trial
 from polar_core.nuisance.q_models import Regression, Stage, action_table, choose_terms, reference_policy, rows_by_fold
 from polar_core.nuisance.skill import Skill, frequencies_of, log_likelihood
-from polar_core.nuisance.stack import Score, Stack
+from polar_core.nuisance.stack import SMALL_PARTS, Score, Stack
 from polar_core.nuisance.support import fit_support, independent_decisions
 from polar_core.nuisance.uncovered import nothing_uncovered, uncovered_confounding
 from polar_core.terms import CONSTANT, Terms
@@ -23,8 +23,6 @@ from polar_core.terms import CONSTANT, Terms
 __all__ = ["Fitting", "StageFit", "StageModels", "known_rows"]
 
 _LOST_OR_NOT = np.array([[0.0], [1.0]])
-_PARTS = 5
-"""A small model learns from one of so many parts of the patients, where a full one learns from four."""
 
 
 def known_rows(data: Trajectories, outcome: Outcome) -> Bools:
@@ -80,7 +78,7 @@ class Fitting:
         self.classifier = classifier
         self.threads = threads
         self.support = fit_support(data, seed=seed)
-        self.small = patient_folds(data.groups, _PARTS, np.random.default_rng([seed, _PARTS])) == 0
+        self.small = patient_folds(data.groups, SMALL_PARTS, np.random.default_rng([seed, SMALL_PARTS])) == 0
         """The trajectories that a small behaviour model learns from."""
         self.kernel_behaviour = self._kernel_behaviour() if classifier is None else {}
         self._runs = pooled_stages(raw)
