@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from polar_core.data import Bools, Floats, Histories, Outcome, Trajectories
 from polar_core.open_actions import narrowed
 from polar_core.protocols import Learner
+from polar_core.scaling import FeatureScaling
 
 from .rules.rule import Rule
 from .tables.files.sheet import Sheet
@@ -221,6 +222,15 @@ class Domain:
     def with_adjusters(self, data: Trajectories, schema: Schema) -> Trajectories:
         """Raw `data`, with further columns after each state's own for the evaluation's models."""
         return data
+
+    def with_confounders(self, data: Trajectories, schema: Schema) -> Trajectories:
+        """Raw `data`, with those further columns as its `confounders`, for the anchored policy's own check."""
+        widened = self.with_adjusters(data, schema).states[: data.n_stages]
+        further = [wide[:, state.shape[1] :] for wide, state in zip(widened, data.states, strict=False)]
+        if data.confounders or not any(columns.size for columns in further):
+            return data
+        scalings = [FeatureScaling.fit(columns[data.at_risk(k)], "robust") for k, columns in enumerate(further)]
+        return replace(data, confounders=tuple(map(FeatureScaling.apply, scalings, further)))
 
     def confounder_names(self, columns: Sequence[str], schema: Schema) -> list[str]:
         """For each column of a state with its adjusters, the name under which its strength as a confounder is given."""

@@ -78,6 +78,8 @@ class Trajectories:
     """Shape (n,): the independent unit, such as a site, which holds whole patients. None: the patient."""
     adjust_only: tuple[tuple[int, ...], ...] | None = None
     """For each array of `states`, the columns that models adjust for and that no policy may decide on. None: none."""
+    confounders: tuple[Floats, ...] | None = None
+    """K arrays of shape (n, m_k), scaled: known confounders that the states hold only implicitly. None: none."""
 
     def __post_init__(self) -> None:
         if self.actions.ndim != 2 or self.rewards.shape != self.actions.shape:
@@ -185,6 +187,7 @@ class Trajectories:
             allowed=self.allowed and tuple(stage[rows] for stage in self.allowed),
             weights=_take(self.weights, rows),
             clusters=_take(self.clusters, rows),
+            confounders=self.confounders and tuple(stage[rows] for stage in self.confounders),
         )
 
 

@@ -41,6 +41,7 @@ def fit_saved_policy(
     """
     learner = learner or Polar(settings.polar)
     domain = domain_of(schema)
+    data = domain.with_confounders(data, schema)
     if settings.avoid_hazards:
         data = domain.close_hazards_throughout(data, schema, context)
     unscaled = method in domain.comparators(schema)

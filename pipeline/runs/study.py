@@ -223,7 +223,9 @@ def policy_arrays(study: "Study | Path") -> Arrays:
     # The result must not depend on whether the fitted propensities are there yet.
     data = replace(study.data, propensities=None)
     settings = study.settings
-    if settings.avoid_hazards:  # once, so that both policies get the same data, and share POLAR's fit to it
+    # Both are done here, once, so that both policies get the same data, and share POLAR's fit to it.
+    data = study.domain.with_confounders(data, study.schema)
+    if settings.avoid_hazards:
         data = study.domain.close_hazards_throughout(data, study.schema, study.context)
     methods = {POLICY: "polar"}
     if "polar_anchored" in settings.methods:

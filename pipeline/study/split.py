@@ -139,7 +139,7 @@ def learn(study: Study, rows: Bools, *, seed: int) -> Learned:
     settings = study.settings
     training = study.take(rows)
     closing = study.schema if settings.avoid_hazards and study.domain.hazards else None
-    raw = replace(training.data, propensities=None)
+    raw = study.domain.with_confounders(replace(training.data, propensities=None), study.schema)
     raw = study.domain.close_hazards_throughout(raw, closing, training.context) if closing else raw
     scaling = Scaling.fit(study.data if settings.scaling.before_split else raw, settings.scaling.kind)
     train = scaling.apply(raw)

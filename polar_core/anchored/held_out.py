@@ -7,6 +7,10 @@ gives each trajectory the doubly robust score
 
 A is the model's advantage under usual care. The residual e_k = r_k + G_{k+1} - V_k(h_k) - A_k(h_k, a_k) sets it right,
 with the return G_k = V_k(h_k) + e_k. The later decisions are the recorded ones, so e needs no weights.
+
+A confounder that the states hold only implicitly escapes both A and b, and the score then takes it for an effect. So
+where the data name such confounders u, the held-out rows refit the model as V + beta A + gamma'u. Without any effect,
+beta is 0 however wrong b is.
 """
 
 from typing import NamedTuple
@@ -18,9 +22,12 @@ from polar_core.anchored.policy import Grounds
 from polar_core.anchored.tilt import Tilt, changes_from
 from polar_core.blinding import hides_columns
 from polar_core.data import Bools, Floats, Ints, Trajectories
+from polar_core.least_squares import ridge
 from polar_core.protocols import Policy
 
 __all__ = ["HeldOut"]
+
+_MIN_ROWS_TO_REFIT = 50  # with fewer, the refit would leave residuals that are too small
 
 
 class _Stage(NamedTuple):
@@ -53,9 +60,14 @@ class HeldOut:
             values = critic.values[stage](histories)
 
             observed = data.observed(stage)[rows]
-            predicted = values + advantages[np.arange(len(rows)), actions]
-            residuals = np.where(observed, data.rewards[rows, stage] + returns[rows] - predicted, 0)
+            taken = advantages[np.arange(len(rows)), actions]
+            residuals = np.where(observed, data.rewards[rows, stage] + returns[rows] - values - taken, 0)
             returns[rows] = values + residuals
+            if data.confounders and observed.sum() >= _MIN_ROWS_TO_REFIT:
+                design = np.column_stack([taken, np.ones(len(rows)), data.confounders[stage][rows]])
+                corrections = ridge(design, residuals, 1e-6, weights=observed * data.relative_weights[rows])
+                advantages *= 1 + corrections[0]
+                residuals -= observed * (design @ corrections)
             # What all rows have in common says nothing of the actions, and only adds noise.
             residuals -= observed * residuals.sum() / max(observed.sum(), 1)
             self._stages.insert(0, _Stage(rows, actions, known, usual, advantages, residuals))

@@ -88,6 +88,23 @@ def test_where_nothing_can_be_learned_it_changes_nothing():
     assert sum(still) >= 5
 
 
+def confounded(seed, effect):
+    """Patients with u = 1 get the treatment more often, and do better with or without it. The state does not show u."""
+    rng = np.random.default_rng(seed)
+    x = rng.random((1500, 1), dtype=np.float32)
+    u = 1.0 * (rng.random((1500, 1)) < 0.5)
+    actions = (rng.random((1500, 1)) < 0.3 + 0.4 * u).astype(int)
+    rewards = x + 2 * u + effect * actions + rng.normal(0, 0.5, (1500, 1))
+    return Trajectories((x,), actions, rewards, (np.eye(2),), confounders=(u,))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_does_not_take_a_known_confounder_for_an_effect(seed):
+    assert not Anchored().fit(replace(confounded(seed, 0), confounders=None), seed=0).changes_nothing
+    assert Anchored().fit(confounded(seed, 0), seed=0).changes_nothing
+    assert not Anchored().fit(confounded(seed, 0.5), seed=0).changes_nothing
+
+
 def test_it_never_changes_to_a_closed_action(trained):
     data, policy = trained
     histories = data.histories(1)
