@@ -91,9 +91,8 @@ def judged_tables(study: Study, splits: Sequence[SplitResult], *, real: bool = F
     tables = verdict_tables(study, splits)
     if "contrasts" in tables:
         tables["contrasts"] = with_trial(tables["contrasts"], study, real=real)
-    if splits[0].action_totals is not None:
-        totals = split_mean(split.action_totals for split in splits)
-        tables |= safety_tables(study, labels_of(splits[0]), totals)
+    if totals := [split.action_totals for split in splits if split.action_totals is not None]:
+        tables |= safety_tables(study, labels_of(splits[0]), split_mean(totals))
     if splits[0].changes:
         tables["changes"] = changes_table(study.schema, [split.evaluation for split in splits])
         tables["changed_patients"] = changed_patients_table(study, [split.changes for split in splits])

@@ -32,6 +32,9 @@ from .methods import FIXED_COMPARATORS, Label, learners_for
 from .prepared import Study
 from .safety import action_totals
 
+DESCRIBED_SPLITS = 20
+"""Only so many splits give the hazards' rates and the anchoring curve. Those get no verdict, and cost a tenth."""
+
 
 @storable
 @dataclass(frozen=True)
@@ -184,13 +187,15 @@ def run_split(study: Study, split: int, prepared: Callable[[], Study] | None = N
         study = prepared() if prepared else study
         test = with_propensities(study.take(in_test), seed=seed)
         result = judge(test, learned.probabilities(test.data, test.context), seed=seed)
-        if (totals := result.action_totals) is not None:
+        described = split < DESCRIBED_SPLITS
+        totals = result.action_totals if described else None
+        if totals is not None:
             totals = totals + action_totals(train, learned.probabilities(train.data, train.context))
         return replace(
             result,
             split=split,
             chosen_c=learned.chosen_c,
-            path=_path(learned, test, seed=seed),
+            path=_path(learned, test, seed=seed) if described else None,
             curves=_learning_curves(learned, test),
             true_gains=study.truth.gains(list(learned.on_raw().values()), seed=seed) if study.truth else None,
             action_totals=totals,

@@ -55,7 +55,8 @@ def fit_critic(
     spreads = []
     later = None
     for stage in reversed(range(data.n_stages)):
-        ahead = look_ahead(world, data, stage, settings, rng)
+        # The paper's critic leaves no steps of the model to use again.
+        ahead = fit.evaluations[stage].ahead if fit.evaluations else look_ahead(world, data, stage, settings, rng)
         q = ahead.rewards if later is None else ahead.rewards + ahead.expected(later)
         usual = clinicians.probabilities(ahead.histories).T
         value = (usual * q).sum(axis=0)

@@ -69,9 +69,13 @@ class Habit:
         return self.models[self.model_of_stage[histories.stage]].probabilities(self.inputs(histories))
 
 
-@cached_per_data
 def fit_habit(data: Trajectories, window: int = 2) -> Habit:
     """From scaled data. Where stages have the same features, it sees the latest `window` states and the first."""
+    return _fit_habit(data, window)  # so that the cache finds it, whether or not the window was given
+
+
+@cached_per_data
+def _fit_habit(data: Trajectories, window: int) -> Habit:
     shared = shares_features(data)
     inputs = RecentHistory.for_data(data, window if shared else 0, aligned=shared)
     at_risk = np.column_stack([data.at_risk(stage) for stage in range(data.n_stages)])

@@ -37,6 +37,8 @@ class Evaluation(NamedTuple):
     q: Floats
     """Shape (C, A, L): coefficients on the policy's basis, up to what all actions have in common."""
     value: ValueFunctions
+    ahead: Lookahead
+    """The step of the model that both rest on."""
 
 
 class Improvement(NamedTuple):
@@ -101,7 +103,8 @@ def improve_backwards(
         states = like[stage].value.states if like else value_states
         coefficients = Projection(Design.of(x, terms, states), ahead.weights, settings.critic_ridge)(values)
         later = ValueFunctions(inputs, terms, states, coefficients, float(ceilings[stage]))
-        evaluations.append(Evaluation(projected[:, -1].copy(), replace(later, coefficients=coefficients[:, -1].copy())))
+        final_value = replace(later, coefficients=coefficients[:, -1].copy())
+        evaluations.append(Evaluation(projected[:, -1].copy(), final_value, ahead))
     basis = basis or ChosenBasis(inputs, tuple(policy_terms[::-1]), policy_states, data.adjust_only)
     return Improvement(tuple(thetas[::-1]), basis, tuple(evaluations[::-1]))
 

@@ -51,9 +51,18 @@ class Lookahead:
     rewards: Floats
     uncertainty: Uncertainty
     going_on: Floats
-    reached: Histories | None
-    """The next histories: one draw for each action and history, or else each recorded state. None at the last stage."""
+    successors: Floats
+    """Shape (m, A, d): one draw of each next state. It is empty at the last stage, and with `recorded` states."""
     recorded: RecordedTransitions | None
+
+    @property
+    def reached(self) -> Histories:
+        """The next histories: one for each action and history, or else one for each recorded state."""
+        n_actions, m = self.rewards.shape
+        if self.recorded is not None:
+            return self.histories.extend(np.zeros(m, dtype=int), self.recorded.states)
+        repeated = self.histories.take(np.tile(np.arange(m), n_actions))
+        return repeated.extend(np.repeat(np.arange(n_actions), m), flattened(self.successors.transpose(1, 0, 2)))
 
     @property
     def gamma(self) -> Floats:
@@ -66,7 +75,6 @@ class Lookahead:
 
     def next_values(self, later: ValueFunctions) -> Floats:
         """E V(h') of those who go on, shape (..., A, m)."""
-        assert self.reached is not None
         values = later(self.reached)
         shape = (*values.shape[:-1], *self.rewards.shape)
         if self.recorded is not None:
@@ -91,14 +99,8 @@ def look_ahead(
     actions = world.dynamics.all_actions(histories)
     last = stage + 1 == data.n_stages
     step = world.step(histories, actions, rng, states=not last and recorded is None)
-    reached = None
-    if not last and recorded is not None:
-        reached = histories.extend(actions[:, 0], recorded.states)
-    elif not last:
-        reached = histories.take(np.tile(np.arange(len(histories)), actions.shape[1]))
-        reached = reached.extend(actions.T.ravel(), flattened(step.states.transpose(1, 0, 2)))
     rewards = _by_action(step.rewards)
-    return Lookahead(histories, weights, rewards, step.uncertainty, _by_action(step.going_on), reached, recorded)
+    return Lookahead(histories, weights, rewards, step.uncertainty, _by_action(step.going_on), step.states, recorded)
 
 
 def _by_action(values: Floats) -> Floats:
