@@ -152,8 +152,11 @@ def hospital(options: argparse.Namespace) -> pd.DataFrame:
     rows = []
     for seed in options.seeds:
         overrides = {"methods": ["polar_cv", "polar_anchored"], "seed": seed}
-        settings = load_settings(preset=options.preset, overrides=overrides)
         place = Hospital(deaths=options.preset == "trial")
+        if options.no_effect:
+            place = Hospital(0, deaths=place.deaths)
+            overrides["cohort"] = {"reward": "next_sofa_no_pressor"}  # SOFA itself counts the drug
+        settings = load_settings(preset=options.preset, overrides=overrides)
         study = prepare_study(hospital_table(place, options.stays, seed, settings), settings, hospital=place)
         outcomes = outcomes_table(study, [run_split(study, split) for split in range(options.splits)])
         for _, estimate in outcomes[outcomes["is_primary"] & (outcomes["method"] != "clinician")].iterrows():
@@ -201,13 +204,13 @@ def main() -> None:
     parser.add_argument("job", choices=jobs)
     parser.add_argument("--worlds", nargs="+", default=["oberst", "episodes"], choices=[*OUTSIDE, *WORLDS])
     parser.add_argument("--patients", nargs="+", type=int, default=[4000])
-    parser.add_argument("--no-effect", action="store_true", help="for shown: rewards that no action changes")
+    parser.add_argument("--no-effect", action="store_true", help="for shown and hospital: rewards that no action changes")
     parser.add_argument("--repeats", type=int, help="for shown: the setting evaluation.repeats; 1 is fastest")
     parser.add_argument("--preset", choices=["trial"], help="also takes the hospital with deaths")
     parser.add_argument("--stays", type=int, default=4000)
     parser.add_argument("--splits", type=int, default=2)
     parser.add_argument("--runs", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=2000, help="lower ones were used in development")
+    parser.add_argument("--first-seed", type=int, default=7000, help="lower ones were used in development")
     options = parser.parse_args()
     options.seeds = range(options.first_seed, options.first_seed + options.runs)
     with one_thread("sklearn", "torch"):

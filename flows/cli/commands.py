@@ -1,7 +1,8 @@
 """What the commands that fill a run folder do, once their flags are read. Everything cheap is checked first."""
 
+import importlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 ATTRITION_TITLE = "ICU stays left after each inclusion step"
 COMPARISON_TITLE = "Beside the figures published for the full database"
+_SLOW_IMPORTS = ("flows.study", "pipeline.study", "pipeline.report.page", "sklearn.linear_model")
+"""What a run will need. They load while Prefect's server starts."""
 
 
 def run(
@@ -40,7 +43,7 @@ def run(
     if source is None:
         say("No SOURCE was given, so the data are a synthetic hospital's.")
     _warn_of_idle(settings)
-    with folder.locked(), _prefect(folder.work / "prefect"):
+    with folder.locked(), _prefect(folder.work / "prefect", meanwhile=_SLOW_IMPORTS):
         from flows.study import run_study
 
         manifest = run_study(out, source, settings, stays or sources.PAPER_STAYS, dask)
@@ -116,10 +119,12 @@ def serve(
 
 
 @contextmanager
-def _prefect(home: Path, *, ui_port: int | None = None) -> Iterator[Server]:
+def _prefect(home: Path, *, ui_port: int | None = None, meanwhile: Sequence[str] = ()) -> Iterator[Server]:
     with details_kept(home.with_name("error.log")), prefect_session(home, ui_port=ui_port) as server:
         with progress_bar() as update:
             update("Starting Prefect", 0)
+            for module in meanwhile if server.process else ():
+                importlib.import_module(module)
             server.wait_until_ready()
         try:
             yield server
