@@ -14,6 +14,8 @@ _COMMON_SETTINGS = {
     # Both limit cost: at our sizes, binning the inputs can take as long as growing the trees.
     "max_bin": 63,
     "bin_construct_sample_cnt": 1000,
+    # Bundles of sparse inputs are chosen on that sample. They can lose rows outside it, and make large fits fail.
+    "enable_bundle": False,
     # With the filter, LightGBM fails on few rows, where no input can be split.
     "feature_pre_filter": False,
     "deterministic": True,

@@ -20,6 +20,12 @@ def test_trees_find_a_step_and_name_its_input(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_two_rare_flags_that_seldom_meet_stay_two_inputs():
+    flags = 1.0 * (np.random.default_rng(0).random((100_000, 2)) < 0.015)
+    trees = boost(flags, flags.prod(axis=1), {"learning_rate": 0.5, "min_data_in_leaf": 5}, n_trees=10)
+    assert trees.predict(np.ones((1, 2))) == pytest.approx(1, abs=0.01)
+
+
 def test_held_out_rows_stop_the_growth():
     inputs, target = step()
     held_out = np.arange(600) < 200
