@@ -2,12 +2,14 @@
 
 import json
 import shutil
+from argparse import Namespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import polar_sepsis as ps
+from benchmarks.stopping import one_study
 from pipeline import building
 from pipeline.errors import InputError
 from pipeline.report.publishing import rebuild_report
@@ -56,6 +58,12 @@ def test_auto_stops_at_the_first_split_that_meets_its_rule(undisturbed):
     assert row["split_error"] <= 0.1 * (row["difference_high"] - row["difference_low"]) / 2
     before = primary(study(splits=int(row["splits"]) - 1))
     assert before["split_error"] > 0.1 * (before["difference_high"] - before["difference_low"]) / 2
+
+
+def test_auto_finds_no_effect_where_there_is_none():
+    options = Namespace(patients=400, methods=["uniform"], fixed=[2])
+    rows = pd.DataFrame(one_study("C1", 0, options)).set_index("stop")
+    assert rows.loc["auto", "splits"] >= 10 and not rows[["better", "worse"]].any(axis=None)
 
 
 def test_the_split_error_is_the_standard_error_of_the_splits_gains(undisturbed):

@@ -61,6 +61,13 @@ def test_a_study_shows_the_gain_what_changes_and_the_way_to_polar(run):
     assert str(run).index("POLAR is estimated") < str(run).index("Anchored POLAR is estimated")
 
 
+def test_the_report_says_so_where_nothing_is_changed(doses, tmp_path):
+    no_effect = doses.assign(reward=doses["reward"] - doses["marker"] * doses["action"])
+    ps.study(no_effect[:400], splits=1, methods=["polar_anchored"], out=tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert "Anchored POLAR changes no decision" in page and "In all other decisions" not in page
+
+
 def test_the_saved_policy_is_asked_explained_and_judged(run, doses):
     policy = ps.load_policy(run.folder / "policy-anchored")
     patients = pd.DataFrame({"id": [1, 2, 3], "marker": [2.0, 2.0, -2.0], "age": 0.0, "action": [0, 2, None]})

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.hospital import hospital_table
+from pipeline.domains import domain_of
 from pipeline.errors import InputError
 from pipeline.mimic import extract
 from pipeline.reading import read_trajectories
@@ -15,8 +16,8 @@ from pipeline.sepsis.adjustment import with_sofa_parts
 from pipeline.settings import METHODS, load_settings
 from pipeline.study import Study, headline, prepare_study, run_split, study_key, write_results
 from pipeline.study.methods import LEARNERS, Label, no_treatment_actions
-from pipeline.study.results import evaluation_tables
-from pipeline.study.split import evaluation_half, learn
+from pipeline.study.results import evaluation_tables, judged_tables
+from pipeline.study.split import DESCRIBED_SPLITS, evaluation_half, learn
 from pipeline.study.summary import outcomes_table
 from pipeline.synthetic import Hospital
 from pipeline.tables.schema import Schema, StageSchema
@@ -151,6 +152,22 @@ def test_the_evaluation_is_told_whether_a_vasopressor_already_runs():
     added = with_sofa_parts(table.data, table.schema.features).states[1][:, -2:]
     np.testing.assert_array_equal(added[:, 0], -table.extra_rewards["next_sofa_no_pressor"][:, 0])
     np.testing.assert_array_equal(added[:, 1] > 0, table.data.actions[:, 0] % 5 > 0)
+
+
+def test_the_anchored_policys_check_is_told_so_too():
+    table = hospital_table(Hospital(), 300, 0, load_settings())
+    domain = domain_of(table.schema)
+    data = domain.with_confounders(table.data, table.schema)
+    running = data.take(slice(100)).confounders[1][:, 1] > 0
+    np.testing.assert_array_equal(running, table.data.actions[:100, 0] % 5 > 0)
+    assert domain.with_confounders(data, table.schema) is data  # or two policies could not share one fit
+
+
+def test_late_splits_leave_the_hazards_rates_as_they_are(study, splits):
+    late = run_split(study, DESCRIBED_SPLITS)
+    before, after = (judged_tables(study, some) for some in (splits, [*splits, late]))
+    pd.testing.assert_frame_equal(after["safety"], before["safety"])
+    assert after["summary"]["splits"].max() == 4
 
 
 def test_a_few_hundred_patients_with_long_histories_get_no_verdict():
