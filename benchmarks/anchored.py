@@ -173,7 +173,7 @@ def cost(options: argparse.Namespace) -> pd.DataFrame:
     study = prepare_study(hospital_table(place, options.stays, 0, settings), settings, hospital=place)
     others = tuple(method for method in settings.methods if method != "polar_anchored")
     studies = {"with": study, "without": replace(study, settings=settings.model_copy(update={"methods": others}))}
-    run_split(study.take(np.arange(300)), 0)  # loads the libraries
+    run_split(study, options.splits)  # loads the libraries, some of which a small split would not need
     seconds: dict[str, list[float]] = {name: [] for name in studies}
     for split in range(options.splits):
         for name, each in studies.items():
