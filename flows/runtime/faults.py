@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, ResourceError
 
 RESUME = "Finished work is kept: the same command goes on from there."
 DISK_FULL = f"The disk is full. Free some space. {RESUME}"
@@ -31,7 +31,9 @@ def safe_errors() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        kind = RunError if _is_disk_full(error.__context__) else InputError
+        if _is_disk_full(error.__context__):
+            raise RunError(str(error)) from None
+        kind = ResourceError if isinstance(error, ResourceError) else InputError
         raise kind(str(error)) from None
     except RunError:
         raise

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import duckdb
 
-from ..errors import InputError
+from ..errors import InputError, ResourceError
 from ..sepsis.settings import CohortSettings
 from .definitions import SourceTable, build_steps, data_tables
 from .part import Part
@@ -84,9 +84,9 @@ def _without_rows(error: Exception, spill: Path) -> BaseException:
     if _DISK_FULL.search(str(error)):
         return disk_full(spill.parent)
     if _is_out_of_memory(error):
-        return InputError("The extraction ran out of memory, even with one thread. Raise --duckdb-memory.")
+        return ResourceError("The extraction ran out of memory, even with one thread. Raise --duckdb-memory.")
     if str(error).startswith("IO Error"):
-        return InputError(f"The extraction could not use its files in {spill.parent}. Check that disk and run again.")
+        return ResourceError(f"The extraction could not use its files in {spill.parent}. Check that disk and run again.")
     place = getattr(error, "__notes__", ["outside the files of sql/"])[-1]
     return RuntimeError(
         f"A query of the extraction failed with {type(error).__name__} {place}. "
@@ -94,8 +94,8 @@ def _without_rows(error: Exception, spill: Path) -> BaseException:
     )
 
 
-def disk_full(folder: Path) -> InputError:
-    return InputError(
+def disk_full(folder: Path) -> ResourceError:
+    return ResourceError(
         f"The disk that holds {folder} is full. Free some space and run the same command: finished work is kept."
     )
 

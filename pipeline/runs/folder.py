@@ -14,7 +14,7 @@ from typing import Any
 
 from polar_core.formats import FORMAT_VERSION
 
-from ..errors import InputError
+from ..errors import InputError, ResourceError
 from ..io.atomic import PARTIAL_PREFIX, atomic_file
 from ..io.locks import locked
 from .manifest import MANIFEST, Manifest, files_in, read_manifest
@@ -52,8 +52,9 @@ class RunFolder:
                 self._sweep()
             try:
                 yield
-            except InputError:
-                if created and list(self.path.iterdir()) == [self.work]:
+            except InputError as error:
+                has_results = not created or list(self.path.iterdir()) != [self.work]
+                if not has_results and not isinstance(error, ResourceError):
                     shutil.rmtree(self.path, ignore_errors=True)
                 raise
 

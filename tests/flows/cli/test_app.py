@@ -102,6 +102,13 @@ def test_bad_tables_give_one_message_and_no_output(word, here, hospital, tmp_pat
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize("command", ["extract", "run"])
+def test_a_first_run_that_lacks_memory_keeps_the_tables_that_it_read(command, hospital, server, tmp_path):
+    arguments = command, str(hospital), "--out", "out", "--duckdb-memory", "40MB"
+    assert_refused(polar(*arguments, cwd=tmp_path, PREFECT_API_URL=server.api_url), "--duckdb-memory")
+    assert any((tmp_path / "out" / ".polar" / "sources").rglob("*.parquet"))
+
+
 def test_bad_input_found_inside_the_flow_gives_one_message_too(hospital, server, tmp_path):
     cut_off(shutil.copytree(hospital, tmp_path / "data"))
     done = polar("run", "data", "--out", "out", cwd=tmp_path, PREFECT_API_URL=server.api_url)
