@@ -86,7 +86,9 @@ def _without_rows(error: Exception, spill: Path) -> BaseException:
     if _is_out_of_memory(error):
         return ResourceError("The extraction ran out of memory, even with one thread. Raise --duckdb-memory.")
     if str(error).startswith("IO Error"):
-        return ResourceError(f"The extraction could not use its files in {spill.parent}. Check that disk and run again.")
+        return ResourceError(
+            f"The extraction could not use its files in {spill.parent}. Check that disk and run again."
+        )
     place = getattr(error, "__notes__", ["outside the files of sql/"])[-1]
     return RuntimeError(
         f"A query of the extraction failed with {type(error).__name__} {place}. "
