@@ -1,6 +1,7 @@
 -- One row per stay and kind of record that it could have, and whether it has. A measured kind also has a row for each
 -- of its variables. A kind is asked only of stays that have what it is part of, so that one gap is found once.
-CREATE VIEW stay_coverage AS
+-- As views, this and stay_strata leave coverage.sql too little memory for 160,000 stays.
+CREATE TABLE stay_coverage AS
 WITH adults AS (
     SELECT
         demographics.*,

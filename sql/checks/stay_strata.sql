@@ -1,6 +1,6 @@
 -- One row per ICU stay and way of dividing the stays, with the stratum that it falls in.
 -- A stay of MIMIC-IV lies in one of three years. Its period is the group of anchor years that holds the middle one.
-CREATE VIEW stay_strata AS
+CREATE TABLE stay_strata AS
 WITH periods AS (
     SELECT
         stay_id,
